@@ -1,0 +1,41 @@
+"""QP solvers behind one protocol."""
+
+from collections.abc import Callable
+from functools import cache
+
+from ._cvxpy import Cvxpy
+from ._daqp import DAQP
+from ._osqp import OSQP
+from ._protocol import Backend, QPSolution, QuadraticProgram
+
+__all__ = ["DAQP", "OSQP", "Backend", "Cvxpy", "QPSolution", "QuadraticProgram"]
+
+
+class _Automatic(DAQP):
+    """DAQP, but Clarabel for sparse programs: its active sets need less repair than OSQP's."""
+
+
+_default_cvxpy = cache(Cvxpy)  # creating one makes cvxpy search for its solvers
+
+BY_NAME: dict[str, Callable[[], Backend]] = {
+    "auto": _Automatic,
+    "daqp": DAQP,
+    "osqp": OSQP,
+    "cvxpy": _default_cvxpy,
+}
+
+
+def as_backend(choice: str | Backend) -> Backend:
+    """The backend that a name stands for, or the given object."""
+    if not isinstance(choice, str):
+        return choice
+    if choice not in BY_NAME:
+        raise ValueError(f"backend is {choice!r}; expected one of {', '.join(BY_NAME)}")
+    return BY_NAME[choice]()
+
+
+def for_sparse_programs(backend: Backend) -> Backend | None:
+    """The backend that a sparse program goes to, or None if this one takes dense ones only."""
+    if isinstance(backend, _Automatic):
+        return _default_cvxpy()
+    return backend if getattr(backend, "takes_sparse", False) else None

@@ -1,0 +1,31 @@
+"""DAQP, a dense dual active-set solver."""
+
+from dataclasses import dataclass
+
+import daqp
+import numpy as np
+
+from ._protocol import QPSolution, QuadraticProgram
+
+_INFINITY = 1e30  # DAQP's own
+
+
+@dataclass(frozen=True)
+class DAQP:
+    """Solve with DAQP, starting from the active set of the guess."""
+
+    def solve(self, qp: QuadraticProgram, /) -> QPSolution | None:
+        # Equalities go in as two-sided rows: DAQP refuses dependent rows marked as equalities.
+        x, _, flag, info = daqp.solve(
+            qp.hessian,
+            qp.linear,
+            np.ascontiguousarray(qp.rows),
+            np.minimum(qp.upper, _INFINITY),
+            np.maximum(qp.lower, -_INFINITY),
+            np.zeros(len(qp.upper), dtype=np.intc),
+            dual_start=qp.guess,
+            eps_prox=-1e-3,
+            primal_tol=1e-9,
+            iter_limit=100 + 10 * len(qp.upper),
+        )
+        return QPSolution(np.asarray(x), np.asarray(info["lam"])) if flag > 0 else None
