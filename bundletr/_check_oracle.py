@@ -1,0 +1,125 @@
+"""Test an oracle against the subgradient inequality."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from subproblems._arrays import Array
+
+from .model._inputs import require_count
+from .model._oracle import ORACLE_ROUNDING, Evaluation
+from .model._problem import Problem
+
+_DISTANCES = np.logspace(-5, 1, 7)  # of the samples from their centre, in sizes of the variables
+_NEGLIGIBLE = 1e-9  # of the terms of the inequality
+
+
+@dataclass(frozen=True, eq=False)
+class OracleReport:
+    """The worst case found of ``f(y) >= f(x) + g(x) @ (y - x)``. Print it to read it.
+
+    Attributes
+    ----------
+    ok : bool
+        Whether the inequality held, to rounding, for every pair. This is evidence, not proof.
+    x, y : ndarray
+        The worst pair.
+    violation : float
+        By how much the right side exceeds the left there.
+    nfev : int
+    """
+
+    ok: bool
+    x: Array
+    y: Array
+    violation: float
+    nfev: int
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        verdict = f"OK: the subgradient inequality holds between all {self.nfev} sampled points."
+        if not self.ok:
+            verdict = "FAILED: f is nonconvex or the subgradient is wrong."
+        with np.printoptions(threshold=12, edgeitems=4):
+            pair = f"  x = {self.x}\n  y = {self.y}"
+        worst = f"At the worst pair, f(x) + g(x) @ (y - x) - f(y) = {self.violation:.3g}:"
+        return f"{verdict}\n{worst}\n{pair}"
+
+
+def check_oracle(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    *,
+    args: Any = (),
+    jac: bool | Callable[..., Any] | None = None,
+    bounds: Any = None,
+    samples: int = 100,
+    seed: int = 0,
+) -> OracleReport:
+    """Sample the subgradient inequality, at many distances around `x0`.
+
+    Parameters
+    ----------
+    fun, x0, args, jac, bounds
+        As for `minimize`, but a subgradient is required. Points where `fun` is not finite are
+        passed over.
+    samples : int
+        The number of oracle calls.
+    seed : int
+        Of the sampling.
+
+    Returns
+    -------
+    OracleReport
+
+    Examples
+    --------
+    >>> check_oracle(lambda x: (x @ x, 2 * x), [1.0, 2.0]).ok
+    True
+    >>> check_oracle(lambda x: (x @ x, x), [1.0, 2.0]).ok
+    False
+    """
+    problem = Problem(fun, x0, jac or True, args, bounds, ())
+    points = _sample(problem, require_count(samples, "samples", 2), np.random.default_rng(seed))
+    if len(points) < 2:
+        raise ValueError("fun is not finite at any sampled point but x0; give its domain as bounds")
+    with np.errstate(all="ignore"):
+        share, violation, x, y = _worst_pair(points)
+    ok = share <= max(_NEGLIGIBLE, ORACLE_ROUNDING * problem.oracle.eps)
+    return OracleReport(ok, problem.shaped(x), problem.shaped(y), violation, problem.oracle.calls)
+
+
+def _sample(problem: Problem, count: int, rng: np.random.Generator) -> list[Evaluation]:
+    """Opposite pairs around earlier points. Short steps expose a wrong slope; long, a bend."""
+    points = problem.evaluate_starts(None)
+    for call in range(count - 1):
+        if call % 2 == 0:
+            centre = points[rng.integers(len(points)) if call % 4 else 0].x
+            sizes = np.maximum(np.abs(problem.x0), 1.0)
+            move = _DISTANCES[call // 2 % len(_DISTANCES)] * sizes * rng.normal(size=problem.n)
+            if call % 3 == 0:  # one variable alone, lest steeper ones hide it
+                move *= np.arange(problem.n) == call // 6 % problem.n
+        point = problem.evaluate(problem.constraints.clip(centre + (-1) ** call * move))
+        if point.is_finite:
+            points.append(point)
+    return points
+
+
+def _worst_pair(points: list[Evaluation]) -> tuple[float, float, Array, Array]:
+    """The largest violation relative to its terms, its size, and where it is."""
+    ys, values = np.array([p.x for p in points]), np.array([p.value for p in points])
+    typical = float(np.median(np.abs(values)))  # a value near 0 may be a difference of such terms
+    candidates = []
+    for i, (x, value, subgradient) in enumerate(points):
+        violations = value + (ys - x) @ subgradient - values
+        terms = abs(value) + np.abs(values) + (np.abs(ys) + np.abs(x)) @ np.abs(subgradient)
+        shares = np.nan_to_num(violations / (terms + typical))
+        shares[i] = -np.inf
+        j = int(np.argmax(shares))
+        candidates.append((float(shares[j]), float(violations[j]), x, ys[j]))
+    return max(candidates, key=lambda candidate: candidate[0])

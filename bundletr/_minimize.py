@@ -1,0 +1,110 @@
+"""The main entry point."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from .bundle._options import BundleTrustRegion
+from .model._inputs import describe, reject_unknown_keywords, require_choice, require_number
+from .model._problem import Problem
+from .run._budget import Budget
+from .run._driver import Driver, Step
+from .run._method import Method
+from .run._progress import Progress
+from .run._result import Result, memory_of
+
+_METHODS: dict[str, Callable[[], Method]] = {BundleTrustRegion.name: BundleTrustRegion}
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    *,
+    args: Any = (),
+    jac: bool | Callable[..., Any] | None = None,
+    method: str | Method | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float = 1e-6,
+    maxfev: int | None = None,
+    maxiter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Step], object] | None = None,
+    progress: bool | None = None,
+    warm_start: Result | None = None,
+    **unknown: Any,
+) -> Result:
+    """Minimize a convex, possibly nonsmooth function under bounds and linear constraints.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns the value and any one subgradient. It gets a copy of x in the
+        shape of `x0`, always within the bounds. ``inf`` or NaN shortens the step.
+    x0 : array_like
+        The start, which may be infeasible.
+    args : tuple
+        Further positional arguments of `fun` and `jac`.
+    jac : callable or bool, optional
+        ``jac(x, *args)`` returns the subgradient where `fun` returns the value alone. Without
+        either, finite differences are used, with a warning, and the result is never ``OPTIMAL``.
+    method : str or method object, optional
+        ``"bundle-tr"``, or a `BundleTrustRegion` with options.
+    bounds : scipy.optimize.Bounds or sequence of (low, high), optional
+        ``None`` in a pair means no bound. One bare pair applies to every variable.
+    constraints : scipy.optimize.LinearConstraint or sequence of them
+        Dense or sparse, on the flattened x.
+    tol : float
+        The error allowed in the value, relative to ``abs(f)`` plus a floor of at most 1 that
+        shrinks with the objective's own scale.
+    maxfev, maxiter : int, optional
+        Budgets of oracle calls and of iterations. With no budget at all, 10,000 iterations.
+    time_limit : float, optional
+        Seconds after which no new oracle call begins.
+    callback : callable, optional
+        ``callback(step)`` gets a `Step` after each iteration, and may raise ``StopIteration``.
+    progress : bool, optional
+        Show a bar on stderr. By default, only in a terminal or notebook and after two seconds.
+    warm_start : Result, optional
+        An earlier result for the same objective. Its cuts are reused, and the run starts from
+        its point or from `x0`, whichever is better. Constraints and `tol` may differ.
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    ValueError, TypeError
+        For bad input. An exception from the user's code propagates as itself, with the result
+        so far as its attribute ``partial_result``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> result = minimize(lambda x: (abs(x - 3).sum(), np.sign(x - 3)), [0, 0], bounds=(None, 2))
+    >>> print(result.status, result.x)
+    OPTIMAL [2. 2.]
+    """
+    keywords = [name for name in inspect.signature(minimize).parameters if name != "unknown"]
+    reject_unknown_keywords(unknown, keywords, "minimize")
+    chosen = _choose(method)
+    problem = Problem(fun, x0, jac, args, bounds, constraints)
+    driver = Driver(problem, Budget(maxfev, maxiter, time_limit), callback, Progress(progress))
+    search = chosen._search(problem, require_number(tol, "tol"), memory_of(warm_start, problem))
+    return driver.run(search, chosen.name)
+
+
+def _choose(method: Any) -> Method:
+    if method is None:
+        return BundleTrustRegion()
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(
+            f"method is {describe(method)}; expected a name or an object like BundleTrustRegion()"
+        )
+    require_choice(method.lower(), "method", _METHODS)
+    return _METHODS[method.lower()]()

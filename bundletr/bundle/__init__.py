@@ -1,0 +1,1 @@
+"""Bundle methods and their parts. Internal."""

@@ -1,0 +1,67 @@
+"""The default choice of t and β, in which no constant has units."""
+
+import math
+
+from ._bisection import Bisection, Kind, Trial, Violation
+
+DESCENT = 0.1  # M: the share of the predicted decrease that a serious step must reach
+_STEEP = 0.8  # a trial that keeps this share of the predicted slope was too short
+_LARGE_ERROR = 3.0  # a cut with a larger error, in predicted decreases, says that t is too long
+_CLOSED = 4.0  # a bracket narrower than this factor is not searched further
+_MOST_GROWTH, _USUAL_CUT, _DEEPEST_CUT = 10.0, 0.25, 1e-3  # factors on t in one trial
+_LONG_RUN = 4  # after so many serious steps at one t, a longer one is tried
+_CROWDED = 0.92  # a model that merges cuts cannot become exact, so it is trusted less each time
+
+
+class AdaptiveBisection(Bisection):
+    """No fixed limits on t, interpolation inside the bracket, and a radius for β that grows."""
+
+    interval = (0.0, math.inf)
+
+    def __init__(self, t: float, radius: float) -> None:
+        super().__init__(t)
+        self._radius, self._radius_growth = radius, 1.0
+        self._run = 0
+
+    def weight(self, violation: Violation) -> float:
+        return self._radius / violation.distance if violation.distance > self._radius else 1.0
+
+    def _decreases_enough(self, trial: Trial) -> bool:
+        return trial.actual >= DESCENT * trial.predicted
+
+    def _is_long_enough(self, trial: Trial) -> bool:
+        is_steep = trial.slope < -_STEEP * trial.predicted
+        is_held_by_t = trial.proximity > 0.25 * trial.predicted
+        return not (is_steep and is_held_by_t) or self.upper < _CLOSED * self.t
+
+    def _is_short_enough(self, trial: Trial) -> bool:
+        return trial.error <= _LARGE_ERROR * trial.predicted or self.t < _CLOSED * self.lower
+
+    def _next_t(self, kind: Kind, trial: Trial) -> float:
+        fitted = self.t * _fitted_factor(trial)
+        if kind == "serious":
+            self._radius_growth *= _MOST_GROWTH
+            self._radius *= self._radius_growth
+            return self._after_serious_step(fitted, trial)
+        self._run = 0
+        if kind == "null":
+            return _CROWDED * self.t if trial.merged else self.t
+        return min(max(fitted, 2 * self.lower), self.upper / 2)
+
+    def _after_serious_step(self, fitted: float, trial: Trial) -> float:
+        if trial.proximity < 1e-3 * trial.predicted:  # a larger t would only hurt the QP
+            return self.t
+        self._run += 1
+        if fitted <= self.t and self._run < _LONG_RUN:
+            return self.t
+        self._run = 0
+        return fitted if fitted > self.t else 2 * self.t
+
+
+def _fitted_factor(trial: Trial) -> float:
+    """Where the parabola through the two values is least (Kiwiel 1990), within safe limits."""
+    shortfall = 1 - trial.actual / trial.predicted
+    if 2 * shortfall * _MOST_GROWTH <= 1:
+        return _MOST_GROWTH
+    fitted = 1 / (2 * shortfall)
+    return max(fitted, min(_USUAL_CUT, math.sqrt(fitted)), _DEEPEST_CUT)

@@ -1,0 +1,123 @@
+"""The bundle trust-region method as users choose it."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, ClassVar
+
+from subproblems import Backend
+from subproblems._bundle_qp import keeps_sparse
+from subproblems.backends import BY_NAME, as_backend
+
+from ..model._inputs import (
+    describe,
+    reject_unknown_keywords,
+    require_choice,
+    require_count,
+    require_memory,
+)
+from ..model._problem import Problem
+from ..run._method import Method, Search
+from ._adaptive import AdaptiveBisection
+from ._bisection import Bisection
+from ._metric import Metric
+from ._model import CuttingPlaneModel
+from ._published import PublishedBisection, PublishedScheme
+from ._search import BundleSearch
+from ._store import Bundle
+
+_FULL_METRIC_UP_TO = 100  # variables
+
+
+@dataclass(frozen=True)
+class BundleTrustRegion(Method):
+    """The bundle trust-region method of Aguila Fumey (1991), chapter IV.
+
+    It departs from the thesis in its choice of t and β, its stopping test, its variable metric
+    and its bounded bundle; ``docs/algorithm.md`` gives the reasons.
+
+    Parameters
+    ----------
+    qp : {"auto", "daqp", "osqp", "cvxpy"} or subproblems.Backend
+        The QP solver.
+    metric : {"auto", "full", "diagonal", "none"}
+        The form of the variable metric. "auto" is full up to 100 variables, and diagonal beyond
+        that or under large sparse constraints.
+    max_cuts : int, optional
+        The most cuts kept, at least 2. By default ``2 n + 50``, but no more than 500, and fewer,
+        down to 50, where they would hold over a million numbers.
+    scheme : optional
+        Set by `published`.
+    """
+
+    name: ClassVar[str] = "bundle-tr"
+
+    qp: str | Backend = "auto"
+    metric: str = "auto"
+    max_cuts: int | None = None
+    _: KW_ONLY
+    scheme: PublishedScheme | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.qp, str):
+            require_choice(self.qp, "qp", BY_NAME)
+        elif isinstance(self.qp, type) or not isinstance(self.qp, Backend):
+            raise TypeError(f"qp is {describe(self.qp)}; expected a name or an object with .solve")
+        require_choice(self.metric, "metric", ("auto", "full", "diagonal", "none"))
+        if self.max_cuts is not None:
+            require_count(self.max_cuts, "max_cuts", 2)
+        if not isinstance(self.scheme, PublishedScheme | None):
+            raise TypeError(f"scheme is {describe(self.scheme)}; only published() sets it")
+
+    @classmethod
+    def published(cls, **options: Any) -> BundleTrustRegion:
+        """The thesis's own parameter scheme, mended only where correctness needs it.
+
+        It has a fixed interval for t, arithmetic bisection, the weight (IV.0.1), the q rule and
+        no metric. Its constants have units, so it suits well-scaled problems only.
+
+        Parameters
+        ----------
+        t_min, t_max : float
+            The interval for t, with ``t_min < 1``. The stopping test and a non-finite value may
+            ask for a trial outside it.
+        descent : float
+            M in (IV.2.7.a).
+        theta, xi : float
+            The thresholds in (IV.2.7.b) and (IV.2.8.b).
+        q, k0 : int
+            β is 1 after q null steps in a row, and after k0 outer steps.
+        qp, metric, max_cuts
+            As for the class.
+        """
+        constants = [field.name for field in fields(PublishedScheme)]
+        reject_unknown_keywords(options, [*constants, "qp", "metric", "max_cuts"], "published")
+        given = {name: options.pop(name) for name in constants if name in options}
+        options.setdefault("metric", "none")
+        return cls(**options, scheme=PublishedScheme(**given))
+
+    def _search(self, problem: Problem, tol: float, memory: Any) -> Search:
+        bundle = Bundle(problem.x0, self._capacity(problem.n), max_age=min(problem.n + 20, 100))
+        metric = Metric(self._metric_kind(problem), problem.n)
+        model = CuttingPlaneModel(bundle, metric, problem.constraints, as_backend(self.qp))
+        return BundleSearch(problem, tol, model, self._bisection, memory)
+
+    def _bisection(self, t: float, radius: float) -> Bisection:
+        if self.scheme is None:
+            return AdaptiveBisection(t, radius)
+        return PublishedBisection(t, self.scheme)
+
+    def _capacity(self, n: int) -> int:
+        cuts = int(self.max_cuts or min(2 * n + 50, 500, max(50, 10**6 // n)))
+        in_use = min(cuts, 10 * n + 100)  # idle cuts leave long before this
+        require_memory(in_use * n, f"max_cuts={cuts} with {n} variables", "lower max_cuts")
+        return cuts
+
+    def _metric_kind(self, problem: Problem) -> str:
+        n, rows = problem.n, problem.constraints.region.rows
+        if self.metric == "auto":
+            return "full" if n <= _FULL_METRIC_UP_TO and not keeps_sparse(rows) else "diagonal"
+        if self.metric == "full":
+            entries = (3 * n + 2 * rows.shape[0]) * n  # with the copies that a step makes
+            require_memory(entries, f"metric='full' with {n} variables", "use metric='diagonal'")
+        return self.metric

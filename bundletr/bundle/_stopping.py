@@ -1,0 +1,79 @@
+"""The stopping test.
+
+A small predicted decrease may only mean a small t, or a metric that hides a direction. So the
+test is on the certificate instead: it must rule out a gain of more than the target anywhere in a
+box around the centre that is far larger than the problem's own scale, variable by variable.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from subproblems import BundleStep
+from subproblems._arrays import Array
+
+from ._model import CuttingPlaneModel
+from ._tolerance import Tolerance
+
+_WORTH_A_CALL = 0.7  # the predicted decrease, in targets, below which a step is not tried
+_REACH = 1e3  # the half-width of the box, in lengths of each variable
+_CANCELLED = 1e-12  # a sum this small beside its terms is zero
+_MOST_SOLVES = 25
+
+
+class Verdict(Enum):
+    PROVEN = auto()  # the certificate holds in the whole box
+    GO_ON = auto()  # a longer step promises a decrease
+    UNDECIDED = auto()  # rounding in the QP prevents both
+
+
+class Lookahead(NamedTuple):
+    verdict: Verdict
+    t: float
+    step: BundleStep
+
+
+class StoppingTest:
+    """Decides, at a feasible centre and without the oracle, whether the run is over."""
+
+    def __init__(self, model: CuttingPlaneModel, tolerance: Tolerance, x0: Array) -> None:
+        self._model, self._tolerance, self._x0 = model, tolerance, x0
+
+    def is_worth_a_call(self, step: BundleStep) -> bool:
+        return step.decrease > _WORTH_A_CALL * self._tolerance.target
+
+    def look_ahead(self, t: float, step: BundleStep) -> Lookahead:
+        """Raise t until either the certificate or the step is good enough."""
+        target = self._tolerance.target
+        for _ in range(_MOST_SOLVES):
+            if step.error + self._gain_in_box(step) <= target:
+                return Lookahead(Verdict.PROVEN, t, step)
+            if self.is_worth_a_call(step):
+                return Lookahead(Verdict.GO_ON if step.converged else Verdict.UNDECIDED, t, step)
+            # Up to this factor, the present multipliers show that no step is worth a call.
+            covered = (_WORTH_A_CALL * target - step.error) / max(
+                step.decrease - step.error, 1e-300
+            )
+            t *= min(max(10.0, covered), 1e6)
+            if not t < 1e290:
+                break
+            step = self._model.solve(t, 0.0, target)
+        return Lookahead(Verdict.UNDECIDED, t, step)
+
+    def lengths(self, step: BundleStep) -> Array:
+        """Each variable's scale: its size, its travel, or the move that changes f by its size."""
+        x = self._model.bundle.centre
+        partials = np.maximum(self._model.metric.largest_partials, self._model.term_sizes(step))
+        natural = self._tolerance.size / np.where(partials > 0, partials, np.inf)
+        lengths = np.maximum(np.maximum(np.abs(x), np.abs(x - self._x0)), natural)
+        return np.where(lengths > 0, lengths, lengths.max() or 1.0)
+
+    def _gain_in_box(self, step: BundleStep) -> float:
+        """The most that the aggregate subgradient can gain within the box and the bounds."""
+        s, region = step.subgradient, self._model.constraints.region
+        x = self._model.bundle.centre
+        room = np.where(s > 0, x - region.lower, region.upper - x)
+        reach = np.minimum(_REACH * self.lengths(step), room)
+        remains = ~(np.abs(s) <= _CANCELLED * self._model.term_sizes(step))
+        return float(np.abs(s[remains]) @ reach[remains])

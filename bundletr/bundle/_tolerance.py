@@ -1,0 +1,61 @@
+"""What `tol` means at the current value, and how much of it rounding leaves within reach."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from subproblems._arrays import EPS
+
+from ..model._oracle import Evaluation
+
+
+class Tolerance:
+    """Absolute errors in the value, derived from `tol` and the objective's own scale.
+
+    Attributes
+    ----------
+    first_value : float
+        The first feasible value, which the decrease is measured from; -inf until there is one.
+    first_change : float
+        What the subgradient there predicts over a step of the size of that point.
+    noise : float
+        The largest relative inconsistency seen in the oracle's answers.
+    """
+
+    def __init__(self, tol: float) -> None:
+        self._tol = tol
+        self._value = self._rounding = 0.0
+        self.first_value, self.first_change, self.noise = -np.inf, 0.0, 0.0
+
+    def move_to(self, centre: Evaluation, value_eps: float) -> None:
+        self._value = centre.value
+        terms = abs(centre.value) + float(np.abs(centre.subgradient) @ np.abs(centre.x))
+        self._rounding = value_eps * abs(centre.value) + 8 * EPS * terms
+
+    def resume(self, earlier: Tolerance) -> None:
+        self.first_value, self.first_change = earlier.first_value, earlier.first_change
+
+    @property
+    def size(self) -> float:
+        """What `tol` is relative to: ``abs(f)`` plus a floor of at most 1."""
+        return abs(self._value) + min(1.0, max(self._scale, self.first_change))
+
+    @property
+    def resolution(self) -> float:
+        """Smaller differences in the value mean nothing."""
+        return max(self._rounding, self.noise * self.size)
+
+    @property
+    def is_within_reach(self) -> bool:
+        return self.resolution <= self._tol * self.size
+
+    @property
+    def target(self) -> float:
+        """The error to work toward: `tol` of the whole decrease too, as far as rounding allows."""
+        wanted = self._tol * min(abs(self._value) + min(1.0, self._scale), self._scale)
+        return max(0.9 * wanted, self.resolution)
+
+    @property
+    def _scale(self) -> float:
+        """The decrease so far, or a stand-in for it where the start was nearly optimal."""
+        return max(self.first_value - self._value, 0.1 * abs(self._value), 1e-6 * self.first_change)

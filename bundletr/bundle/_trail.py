@@ -1,0 +1,35 @@
+"""The most recent points with their values."""
+
+import numpy as np
+
+from subproblems._arrays import Array
+
+_MOST_POINTS, _MOST_NUMBERS = 500, 10**6
+
+
+class Trail:
+    """A ring of points, each known by the serial number that `append` gave it."""
+
+    def __init__(self, n: int) -> None:
+        self._points = np.empty((min(_MOST_POINTS, max(1, _MOST_NUMBERS // n)), n))
+        self._values = np.empty(len(self._points))
+        self._count = 0
+
+    @property
+    def points(self) -> Array:
+        return self._points[: self._count]
+
+    @property
+    def values(self) -> Array:
+        return self._values[: self._count]
+
+    def append(self, x: Array, value: float) -> int:
+        slot = self._count % len(self._points)
+        self._points[slot], self._values[slot] = x, value
+        self._count += 1
+        return self._count - 1
+
+    def get(self, serial: int) -> Array | None:
+        """The point with this number, if it is still there."""
+        is_kept = max(0, self._count - len(self._points)) <= serial
+        return self._points[serial % len(self._points)] if is_kept else None

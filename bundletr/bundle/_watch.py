@@ -1,0 +1,65 @@
+"""Notice a run that gets nowhere, or that would never end."""
+
+import numpy as np
+
+from subproblems import BundleStep
+from subproblems._linear import linear_lower_bound
+
+from ..model._problem import Problem
+from ._tolerance import Tolerance
+
+FAILED_CALL, INEXACT, REPEATED_POINT = 1, 2, 10  # what each setback costs in patience
+_PATIENCE = 40
+_BOTTOMLESS = 1e13  # a fall of this many times the first scale has no limit
+_FAR = 1e100  # nor has one that goes on this far out
+
+
+class Watch:
+    """Counts setbacks since the best point last improved by an amount that matters.
+
+    Attributes
+    ----------
+    has_restarted : bool
+        Whether the metric was restarted in that time.
+    """
+
+    def __init__(self, problem: Problem, tolerance: Tolerance) -> None:
+        self._problem, self._tolerance = problem, tolerance
+        self._mark = problem.best
+        self._setbacks = self._failed_calls = 0
+        self.has_restarted = False
+
+    def note_progress(self) -> None:
+        best, mark = self._problem.best, self._mark
+        is_closer = best.infeasibility < 0.99 * mark.infeasibility
+        if is_closer or best.value < mark.value - self._tolerance.target:
+            self._mark, self.has_restarted = best, False
+            self._setbacks = self._failed_calls = 0
+
+    def note_setback(self, cost: int) -> None:
+        self._setbacks += cost
+        self._failed_calls += cost == FAILED_CALL
+
+    def note_restart(self) -> None:
+        self._setbacks, self.has_restarted = 0, True
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._setbacks >= _PATIENCE
+
+    @property
+    def blames_the_domain(self) -> bool:
+        return self._failed_calls >= _PATIENCE // 8
+
+    def is_unbounded(self, step: BundleStep) -> bool:
+        """Whether the value has fallen out of all proportion, and the constraints allow more."""
+        best, first = self._problem.best, self._tolerance
+        fall = first.first_value - best.value
+        if best.infeasibility or fall <= 0:
+            return False
+        is_bottomless = fall > _BOTTOMLESS * max(abs(first.first_value), first.first_change)
+        if not is_bottomless and np.abs(best.x).max() < _FAR * max(
+            1, np.abs(self._problem.x0).max()
+        ):
+            return False
+        return linear_lower_bound(step.subgradient, self._problem.constraints.region) == -np.inf

@@ -1,0 +1,1 @@
+"""The problem: checked input, the counted oracle and the constraints. Internal."""

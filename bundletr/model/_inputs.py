@@ -1,0 +1,111 @@
+"""Turn the ordinary forms of input into clean ones, or say what is wrong with them."""
+
+import difflib
+import numbers
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from subproblems._arrays import Array
+
+
+def as_ndarray(value: Any, name: str) -> np.ndarray[Any, Any]:
+    """`value` as an array of its own type, which may share its memory."""
+    if sparse.issparse(value):
+        value = value.toarray()
+    elif hasattr(value, "detach"):  # a tensor that may carry a gradient
+        value = value.detach()
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged; expected an array of real numbers") from error
+
+
+def real_array(value: Any, name: str) -> Array:
+    """A float64 copy of `value`."""
+    array = as_ndarray(value, name)
+    if array.dtype.kind == "c":
+        raise TypeError(f"{name} is complex; expected real numbers")
+    if value is not None and array.dtype.kind in "biufO":
+        with suppress(TypeError, ValueError):
+            return np.array(array, dtype=float, order="C")
+    raise TypeError(f"{name} is {describe(value)}; expected real numbers")
+
+
+def require_finite(array: Array, name: str) -> None:
+    bad = np.flatnonzero(~np.isfinite(array))
+    if len(bad):
+        entry = "NaN" if np.isnan(array.flat[bad[0]]) else array.flat[bad[0]]
+        raise ValueError(f"{name} contains {entry}; expected finite numbers")
+
+
+def starting_point(x0: Any) -> Array:
+    start = real_array(x0, "x0")
+    if not start.size:
+        raise ValueError("x0 is empty; expected at least one variable")
+    require_finite(start, "x0")
+    return start
+
+
+def require_number(value: Any, name: str, above: float = 0.0, below: float = np.inf) -> float:
+    """`value` as a float, which must lie strictly between the two limits."""
+    expected = f"a number above {above:g}" + (f" and below {below:g}" if below < np.inf else "")
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} is {describe(value)}; expected {expected}")
+    if not above < float(value) < below:
+        raise ValueError(f"{name} is {value}; expected {expected}")
+    return float(value)
+
+
+def require_count(value: Any, name: str, least: int) -> int:
+    """`value` as an int; a whole float such as ``1e4`` will do."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} is {describe(value)}; expected an integer of at least {least}")
+    if not float(value).is_integer() or float(value) < least:
+        raise ValueError(f"{name} is {value}; expected an integer of at least {least}")
+    return int(float(value))
+
+
+def require_choice(value: Any, name: str, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str):
+        raise TypeError(f"{name} is {describe(value)}; expected one of {_quoted(choices)}")
+    if value not in choices:
+        raise ValueError(f"unknown {name} {value!r}; {suggest(value, choices)}")
+
+
+def reject_unknown_keywords(given: Iterable[str], known: Iterable[str], owner: str) -> None:
+    known = list(known)
+    for name in given:
+        if name not in known:
+            raise TypeError(f"{owner} has no option {name!r}; {suggest(name, known)}")
+
+
+def suggest(wrong: str, choices: list[str]) -> str:
+    nearest = difflib.get_close_matches(wrong.lower(), choices, n=1, cutoff=0.5)
+    expected = f"xpected one of {_quoted(choices)}"
+    return f"did you mean {nearest[0]!r}? E{expected}" if nearest else f"e{expected}"
+
+
+def require_memory(entries: int, what: str, remedy: str) -> None:
+    """Refuse a dense allocation that cannot fit in this computer's memory."""
+    try:
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # the platform does not say
+        available = 2**36
+    if 8 * entries > available:
+        sizes = f"needs {8 * entries / 1e9:,.1f} GB, but memory holds {available / 1e9:,.1f} GB"
+        raise ValueError(f"{what} {sizes}; {remedy}")
+
+
+def describe(value: Any) -> str:
+    text = repr(value)
+    return text if len(text) <= 40 else f"a {type(value).__name__}"
+
+
+def _quoted(names: list[str]) -> str:
+    return ", ".join(map(repr, names))

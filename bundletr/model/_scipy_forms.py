@@ -1,0 +1,113 @@
+"""Read bounds and linear constraints in the forms that SciPy takes."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+
+from subproblems._arrays import Array, Matrix, dense
+from subproblems._bundle_qp import keeps_sparse
+
+from ._inputs import as_ndarray, describe, real_array, require_finite
+
+
+def read_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
+    """Flat lower and upper bounds for variables of the given shape."""
+    n = int(np.prod(shape))
+    if bounds is None:
+        return np.full(n, -np.inf), np.full(n, np.inf)
+    low, high = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _unzip(bounds, n)
+    lower, upper = _limits(low, high, shape, "bounds", "variable")
+    crossed = np.flatnonzero(lower > upper)
+    if len(crossed):
+        i = crossed[0]
+        raise ValueError(f"bounds[{i}] is ({lower[i]}, {upper[i]}); expected lower <= upper")
+    return lower, upper
+
+
+def read_constraints(constraints: Any, n: int) -> tuple[Matrix, Array, Array, list[int]]:
+    """The stacked rows, their lower and upper limits, and the row count of each constraint."""
+    if constraints is None:
+        constraints = ()
+    if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
+        constraints = [constraints]
+    parts = [_linear(one, n, f"constraints[{i}]") for i, one in enumerate(constraints)]
+    if not parts:
+        return np.zeros((0, n)), np.zeros(0), np.zeros(0), []
+    blocks, lowers, uppers = zip(*parts, strict=True)
+    return _stack(blocks), np.concatenate(lowers), np.concatenate(uppers), list(map(len, lowers))
+
+
+def _unzip(bounds: Any, n: int) -> tuple[Any, Any]:
+    expected = f"expected scipy.optimize.Bounds or {n} (low, high) pairs, one for each entry of x0"
+    if isinstance(bounds, str | dict) or not isinstance(bounds, Iterable):
+        raise TypeError(f"bounds is {describe(bounds)}; {expected}")
+    pairs = as_ndarray(bounds if hasattr(bounds, "shape") else list(bounds), "bounds")
+    if pairs.shape != (2,) and (pairs.shape[-1:] != (2,) or pairs.size != 2 * n):
+        raise ValueError(f"bounds has shape {pairs.shape}; {expected}")
+    return pairs[..., 0], pairs[..., 1]
+
+
+def _limits(
+    low: Any, high: Any, shape: tuple[int, ...], name: str, per: str
+) -> tuple[Array, Array]:
+    lower = _limit(low, -np.inf, shape, f"the lower limit of {name}", per)
+    upper = _limit(high, np.inf, shape, f"the upper limit of {name}", per)
+    return lower, upper
+
+
+def _limit(given: Any, absent: float, shape: tuple[int, ...], name: str, per: str) -> Array:
+    raw, size = as_ndarray(given, name), int(np.prod(shape))
+    if raw.dtype == object:
+        raw = np.where([entry is None for entry in raw.flat], absent, raw.ravel())
+    limit = real_array(raw, name)
+    if limit.size not in (1, size):
+        raise ValueError(f"{name} has shape {limit.shape}; expected 1 value or {size}, one a {per}")
+    require_finite(limit[limit != absent], name)
+    return np.broadcast_to(limit.ravel(), size).copy()
+
+
+def _linear(constraint: Any, n: int, name: str) -> tuple[Matrix, Array, Array]:
+    if isinstance(constraint, NonlinearConstraint | dict):
+        raise ValueError(
+            f"{name} is a {type(constraint).__name__}, and no method takes nonlinear constraints; "
+            "state an affine one as scipy.optimize.LinearConstraint(A, lower, upper)"
+        )
+    if not isinstance(constraint, LinearConstraint):
+        raise TypeError(f"{name} is {describe(constraint)}; expected a LinearConstraint")
+    rows = _matrix(constraint.A, f"the matrix of {name}")
+    if rows.ndim != 2 or rows.shape[1] != n:
+        raise ValueError(
+            f"the matrix of {name} has shape {rows.shape}; expected {n} columns, the size of x0"
+        )
+    lower, upper = _limits(constraint.lb, constraint.ub, rows.shape[:1], name, "row")
+    crossed = np.flatnonzero(lower > upper)
+    if len(crossed):
+        i = crossed[0]
+        raise ValueError(
+            f"row {i} of {name} has limits ({lower[i]}, {upper[i]}); expected lower <= upper"
+        )
+    return rows, lower, upper
+
+
+def _matrix(given: Any, name: str) -> Matrix:
+    if not sparse.issparse(given):
+        rows = np.atleast_2d(real_array(given, name))
+        require_finite(rows, name)
+        return rows
+    matrix = sparse.csr_array(given.reshape(1, -1) if given.ndim == 1 else given, copy=True)
+    matrix.data = real_array(matrix.data, name)
+    matrix.sum_duplicates()
+    require_finite(matrix.data, name)
+    return matrix
+
+
+def _stack(blocks: tuple[Matrix, ...]) -> Matrix:
+    """One matrix, sparse if it is large and mostly zero or came sparse."""
+    stacked = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+    mostly_zero = stacked.nnz < 0.02 * stacked.shape[0] * stacked.shape[1]
+    if keeps_sparse(stacked) and (mostly_zero or any(map(sparse.issparse, blocks))):
+        return stacked
+    return dense(stacked)

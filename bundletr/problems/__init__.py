@@ -1,0 +1,42 @@
+"""Standard nonsmooth test problems, with their starts and optimal values.
+
+Shor and TR48 read their tables, ``shor.json`` and ``tr48.json``, from the folder that the
+environment variable ``BUNDLETR_DATA`` names.
+
+>>> get("Maxquad").f_star
+-0.84140833
+>>> get("Chained LQ", n=1000).n
+1000
+"""
+
+from ..model._inputs import require_choice, require_count
+from . import _scalable, _small
+from ._problem import Problem
+
+__all__ = ["CLASSIC", "SCALABLE", "SMALL", "Problem", "get", "is_available"]
+
+SMALL = tuple(_small.SMALL)
+"""The names of the problems of fixed size."""
+
+CLASSIC = tuple(name for name in SMALL if name not in ("Wolfe", "Crescent"))
+"""The names of the classic 16, all small and convex."""
+
+SCALABLE = tuple(_scalable.SCALABLE)
+"""The names of the problems of any size."""
+
+
+def get(name: str, n: int | None = None) -> Problem:
+    """The small problem of this name or, given `n`, the scalable one with n variables."""
+    if n is not None:
+        require_choice(name, "scalable problem", SCALABLE)
+        return _scalable.SCALABLE[name](name, require_count(n, "n", 2))
+    if name in SCALABLE and name not in SMALL:
+        raise ValueError(f"{name} is scalable; expected its size, as in get({name!r}, n=50)")
+    require_choice(name, "problem", SMALL)
+    return _small.SMALL[name](name)
+
+
+def is_available(name: str) -> bool:
+    """Whether `get` has all that it needs for this problem."""
+    require_choice(name, "problem", dict.fromkeys(SMALL + SCALABLE))
+    return name not in _small.TABLES or _small.table_path(name) is not None

@@ -1,0 +1,64 @@
+"""What the driver asks of a method: a start and a step."""
+
+from __future__ import annotations
+
+import dataclasses
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+from subproblems._arrays import Array
+
+from ..model._inputs import reject_unknown_keywords
+from ..model._problem import Problem
+from ._status import Stop
+
+
+class Iteration(NamedTuple):
+    """What one step did: the current point, and the method's columns of the history."""
+
+    x: Array
+    value: float
+    columns: dict[str, Any]
+
+
+class Proof(NamedTuple):
+    """What is known about the problem's best point; None where nothing is."""
+
+    row_multipliers: Array | None = None
+    bound_multipliers: Array | None = None
+    subgradient: Array | None = None
+    error: float = 0.0
+    caveat: str = ""
+
+
+class Search(Protocol):
+    """A method's state in one run. Creating it does not call the oracle."""
+
+    columns: ClassVar[tuple[str, ...]]
+
+    def start(self) -> Stop | None:
+        """Evaluate the start, and stop if the problem is already decided."""
+
+    def step(self) -> Iteration | Stop:
+        """Take one step, or say why there is none."""
+
+    def proof(self) -> Proof:
+        """Valid at any moment, also after an exception."""
+
+    def memory(self) -> Any:
+        """What a warm start reuses. Valid at any moment."""
+
+
+class Method(ABC):
+    """The base of the frozen dataclasses that hold a method's options."""
+
+    name: ClassVar[str]
+
+    def __new__(cls, *_: Any, **options: Any) -> Self:
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        reject_unknown_keywords(options, (field.name for field in fields), cls.__name__)
+        return super().__new__(cls)
+
+    @abstractmethod
+    def _search(self, problem: Problem, tol: float, memory: Any) -> Search:
+        """The state for one run, given an earlier run's memory or None."""

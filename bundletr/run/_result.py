@@ -1,0 +1,116 @@
+"""What the user gets back."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.optimize import OptimizeResult
+
+from subproblems._arrays import Array
+from subproblems._linear import linear_lower_bound
+
+from ..model._inputs import describe
+from ..model._problem import Problem
+from ._method import Proof
+from ._status import Status, Stop
+
+_SHOWN = ("status", "message", "fun", "x", "maxcv", "lower_bound", "nfev", "nit", "method")
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """``f(y) >= fun + subgradient @ (y - x) - error`` for every feasible y, if f is convex.
+
+    Attributes
+    ----------
+    subgradient : ndarray
+        In the shape of x.
+    error : float
+    """
+
+    subgradient: Array
+    error: float
+
+
+class Result(OptimizeResult):
+    """The outcome of a run.
+
+    Attributes
+    ----------
+    x : ndarray
+        The best point found, feasible ones first, in the shape of x0.
+    fun : float
+        The objective at exactly `x`.
+    status : Status
+    success : bool
+        True for ``OPTIMAL`` and ``STATIONARY`` only.
+    message : str
+        Why the run stopped, and what to try.
+    method : str
+    nfev, nit : int
+        Oracle calls and iterations.
+    maxcv : float
+        The largest constraint violation at `x`.
+    multipliers : list of ndarray
+        One array for each constraint object: positive at an upper limit, negative at a lower.
+    bound_multipliers : ndarray
+        The same for the bounds, in the shape of x0.
+    certificate : Certificate or None
+    lower_bound : float
+        A proven bound on the optimum, or ``-inf``.
+    history : dict of ndarray
+        One entry per iteration in each column, as ``pandas.DataFrame`` takes it.
+    """
+
+    def __repr__(self) -> str:
+        with np.printoptions(precision=6, threshold=8, edgeitems=3, linewidth=87):
+            texts = {name: str(self[name]) for name in _SHOWN if name in self}
+        indent = "\n" + " " * 13
+        return "\n".join(
+            f"{name:>11}: {text.replace(chr(10), indent)}" for name, text in texts.items()
+        )
+
+    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+        printer.text(repr(self))
+
+
+def build_result(problem: Problem, stop: Stop, proof: Proof, memory: Any, **fields: Any) -> Result:
+    best, constraints = problem.best, problem.constraints
+    on_rows, on_bounds = proof.row_multipliers, proof.bound_multipliers
+    certificate, lower_bound = None, -np.inf
+    if proof.subgradient is not None:
+        certificate = Certificate(problem.shaped(proof.subgradient), proof.error)
+        slope = linear_lower_bound(proof.subgradient, constraints.steps(best.x))
+        lower_bound = best.value - proof.error + slope
+    result = Result(
+        x=problem.shaped(best.x),
+        fun=best.value,
+        status=stop.status,
+        success=stop.status in (Status.OPTIMAL, Status.STATIONARY),
+        message=f"{stop.message} {proof.caveat}".strip(),
+        nfev=problem.oracle.calls,
+        maxcv=constraints.max_violation(best.x),
+        multipliers=constraints.split(
+            np.full(len(constraints.row_norms), np.nan) if on_rows is None else on_rows
+        ),
+        bound_multipliers=problem.shaped(
+            np.full(problem.n, np.nan) if on_bounds is None else on_bounds
+        ),
+        certificate=certificate,
+        lower_bound=lower_bound,
+        **fields,
+    )
+    object.__setattr__(result, "_memory", memory)  # a plain attribute, not among the keys
+    return result
+
+
+def memory_of(warm_start: Any, problem: Problem) -> Any:
+    """What the earlier result left for the next run, or None."""
+    if warm_start is None:
+        return None
+    if not isinstance(warm_start, Result):
+        raise TypeError(f"warm_start is {describe(warm_start)}; expected a result of bundletr")
+    if np.size(warm_start["x"]) != problem.n:
+        sizes = f"{np.size(warm_start['x'])} variables, but x0 has {problem.n}"
+        raise ValueError(f"warm_start has {sizes}; expected a result for the same objective")
+    return vars(warm_start).get("_memory")
