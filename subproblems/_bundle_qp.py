@@ -17,7 +17,7 @@ from ._sparse_newton import SparseRows
 from ._standard import Accuracy, Answer, StandardQP
 from .backends import Backend, as_backend
 
-_FEW_VARIABLES = 100  # up to here, bounds are cheapest as ordinary rows
+_FEW_VARIABLES = 100  # up to here, and some more for each row, bounds are cheapest as ordinary rows
 _FEW_ROWS = 20  # this many sparse rows cost no more than so many cuts
 _FEW_ENTRIES = 100_000  # a matrix of this size is faster dense
 
@@ -153,7 +153,8 @@ class _Scaled:
     def solve(self, start: Multipliers, backend: Backend) -> _Solved:
         if self.factor.ndim == 1 and keeps_sparse(self.region.rows):
             return self._sparse(start, backend)
-        if self.factor.ndim == 1 and len(self.factor) > _FEW_VARIABLES and self._bounded.any():
+        is_wide = len(self.factor) > _FEW_VARIABLES + 4 * len(self.leeway)
+        if self.factor.ndim == 1 and is_wide and self._bounded.any():
             solved = self._clipped(start, backend)
             return solved if solved.converged else self._sparse(solved.multipliers, backend)
         return self._dense(start, backend)

@@ -8,7 +8,7 @@ from scipy.linalg import qr
 from scipy.linalg.lapack import dtrtrs
 
 from ._arrays import EPS, Array, Mask, or_one, pressed_limits, row_norms
-from ._standard import Answer, StandardQP
+from ._standard import ROUNDING, Answer, StandardQP
 
 _DEPENDENT = 64 * EPS  # a unit row this close to the span of others depends on them
 
@@ -54,7 +54,8 @@ def _best_on_active_rows(
         z, target = _solve_face(qp, side)
         target = qp.without_noise(target)
         if z is None:
-            move, blocking = target, side * target < 0
+            move = _oriented(qp, target, side)
+            blocking = side * move < 0
         else:
             move, blocking = target - y, (side * target < 0) & is_inequality
         if not blocking.any():
@@ -62,6 +63,15 @@ def _best_on_active_rows(
         y, dropped = _walk(y, move, blocking)
         side = np.where(y != 0, np.sign(y), side)
         side[dropped] = 0.0
+
+
+def _oriented(qp: StandardQP, ray: Array, side: Array) -> Array:
+    """The sense of the ray that lowers the dual cost or, if neither does, the multipliers."""
+    limits = pressed_limits(side, qp.lower, qp.upper)
+    slope = ray @ limits
+    if abs(slope) <= np.abs(ray) @ (qp.leeway + ROUNDING * np.abs(limits)):
+        slope = ray @ (side * or_one(qp.norms))
+    return -ray if slope > 0 else ray
 
 
 def _walk(y: Array, move: Array, blocking: Mask) -> tuple[Array, int]:
@@ -78,8 +88,8 @@ def _walk(y: Array, move: Array, blocking: Mask) -> tuple[Array, int]:
 def _solve_face(qp: StandardQP, side: Array) -> tuple[Array | None, Array]:
     """Solve the QP with the active rows as equalities, for (z, y).
 
-    If those rows are dependent, z is None and y is a ray that keeps the step and lowers the
-    dual cost. The level v is eliminated through the shortest active cut, which cancels least.
+    If those rows are dependent, z is None and y is a ray along which the step stays the same.
+    The level v is eliminated through the shortest active cut, which cancels least.
     """
     active = np.flatnonzero(side)
     cuts = active[active < qp.cuts]
@@ -100,7 +110,7 @@ def _solve_face(qp: StandardQP, side: Array) -> tuple[Array | None, Array]:
 def _nearest_point(point: Array, rows: Array, limits: Array) -> tuple[Array | None, Array]:
     """The z nearest to `point` with ``rows @ z == limits``, and w with ``point - z == w @ rows``.
 
-    For dependent rows: None, and w with ``w @ rows == 0`` and ``w @ limits <= 0``.
+    For dependent rows: None, and w with ``w @ rows == 0``.
     """
     weights = np.zeros(len(rows))
     if not len(rows):
@@ -111,7 +121,7 @@ def _nearest_point(point: Array, rows: Array, limits: Array) -> tuple[Array | No
         weights[order[rank]] = -1.0
         if rank:
             weights[order[:rank]] = dtrtrs(triangle[:rank, :rank], triangle[:rank, rank])[0]
-        return None, -weights if weights @ limits > 0 else weights
+        return None, weights
     z, total = point, np.zeros(rank)
     for _ in range(3):  # later passes remove what cancellation left of the residual
         correction = dtrtrs(triangle, (rows @ z - limits)[order], trans=1)[0]

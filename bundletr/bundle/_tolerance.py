@@ -9,6 +9,9 @@ from subproblems._arrays import EPS
 from ..model._oracle import Evaluation
 
 
+_FLOOR = 0.01  # of the decrease: a far start must not loosen the tolerance by much
+
+
 class Tolerance:
     """Absolute errors in the value, derived from `tol` and the objective's own scale.
 
@@ -52,7 +55,7 @@ class Tolerance:
     @property
     def target(self) -> float:
         """The error to work toward: `tol` of the whole decrease too, as far as rounding allows."""
-        wanted = self._tol * min(abs(self._value) + min(1.0, self._scale), self._scale)
+        wanted = self._tol * min(abs(self._value) + min(1.0, _FLOOR * self._scale), self._scale)
         return max(0.9 * wanted, self.resolution)
 
     @property

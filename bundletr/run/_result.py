@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from subproblems._arrays import Array
+from subproblems._arrays import EPS, Array
 from subproblems._linear import linear_lower_bound
 
 from ..model._inputs import describe
@@ -80,8 +80,7 @@ def build_result(problem: Problem, stop: Stop, proof: Proof, memory: Any, **fiel
     certificate, lower_bound = None, -np.inf
     if proof.subgradient is not None:
         certificate = Certificate(problem.shaped(proof.subgradient), proof.error)
-        slope = linear_lower_bound(proof.subgradient, constraints.steps(best.x))
-        lower_bound = best.value - proof.error + slope
+        lower_bound = best.value - proof.error + _least_change(proof.subgradient, problem)
     result = Result(
         x=problem.shaped(best.x),
         fun=best.value,
@@ -102,6 +101,12 @@ def build_result(problem: Problem, stop: Stop, proof: Proof, memory: Any, **fiel
     )
     object.__setattr__(result, "_memory", memory)  # a plain attribute, not among the keys
     return result
+
+
+def _least_change(subgradient: Array, problem: Problem) -> float:
+    """A bound on ``subgradient @ (y - x)`` for feasible y, at the best point x."""
+    least = linear_lower_bound(subgradient, problem.constraints.region)
+    return least - float(subgradient @ problem.best.x) - 4 * EPS * abs(least)
 
 
 def memory_of(warm_start: Any, problem: Problem) -> Any:
