@@ -139,7 +139,7 @@ class Bundle:
         """Replace two cuts by their weighted mean.
 
         The last aggregate stays a convex combination of the cuts, which is all that convergence
-        needs (Kiwiel 1985), so any `max_cuts` from 2 up will do.
+        needs, so any `max_cuts` from 2 up will do.
         """
         pair = np.argsort(self.weights, kind="stable")[:2]
         total = self.weights[pair].sum()

@@ -8,7 +8,6 @@ from subproblems._arrays import EPS
 
 from ..model._oracle import Evaluation
 
-
 _FLOOR = 0.01  # of the decrease: a far start must not loosen the tolerance by much
 
 

@@ -1,4 +1,4 @@
-"""The problems of any size from Haarala, Miettinen and Mäkelä (2004).
+"""The problems of any size from Haarala, Miettinen and Mäkelä.
 
 In the chained ones, u and v stand for neighbouring variables ``x[:-1]`` and ``x[1:]``.
 """

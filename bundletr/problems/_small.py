@@ -1,4 +1,4 @@
-"""The small problems collected by Lukšan and Vlček (2000)."""
+"""The small problems collected by Lukšan and Vlček."""
 
 import json
 import os
