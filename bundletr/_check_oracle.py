@@ -13,7 +13,7 @@ from .model._inputs import require_count
 from .model._oracle import ORACLE_ROUNDING, Evaluation
 from .model._problem import Problem
 
-_DISTANCES = np.logspace(-5, 1, 7)  # of the samples from their centre, in sizes of the variables
+_DISTANCES = (0.5, 1e-5, 1.0, 1e-3, 0.1, 10.0, 0.3)  # of the samples, in sizes of the variables
 _NEGLIGIBLE = 1e-9  # of the terms of the inequality
 
 
@@ -97,17 +97,28 @@ def check_oracle(
 def _sample(problem: Problem, count: int, rng: np.random.Generator) -> list[Evaluation]:
     """Opposite pairs around earlier points. Short steps expose a wrong slope; long, a bend."""
     points = problem.evaluate_starts(None)
+    sizes = np.maximum(np.abs(problem.x0), 1.0)
     for call in range(count - 1):
-        if call % 2 == 0:
-            centre = points[rng.integers(len(points)) if call % 4 else 0].x
-            sizes = np.maximum(np.abs(problem.x0), 1.0)
-            move = _DISTANCES[call // 2 % len(_DISTANCES)] * sizes * rng.normal(size=problem.n)
-            if call % 3 == 0:  # one variable alone, lest steeper ones hide it
-                move *= np.arange(problem.n) == call // 6 % problem.n
-        point = problem.evaluate(problem.constraints.clip(centre + (-1) ** call * move))
+        pair, is_second = divmod(call, 2)
+        if not is_second:
+            centre, direction = _line(points, pair, rng)
+            move = _DISTANCES[pair % len(_DISTANCES)] * sizes * direction
+        point = problem.evaluate(problem.constraints.clip(centre + (-move if is_second else move)))
         if point.is_finite:
             points.append(point)
     return points
+
+
+def _line(points: list[Evaluation], pair: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """In turn: downhill as a solver would go, at random, and along one variable alone."""
+    turn, way = divmod(pair, 3)
+    direction = rng.normal(size=len(points[0].x))
+    if way == 0:
+        x, _, subgradient = min(points, key=lambda point: point.value)
+        return x, -np.sign(subgradient) * np.abs(direction)
+    if way == 2:  # steeper variables could hide a fault in this one
+        direction *= np.arange(len(direction)) == turn % len(direction)
+    return points[rng.integers(len(points)) if turn % 2 else 0].x, direction
 
 
 def _worst_pair(points: list[Evaluation]) -> tuple[float, float, Array, Array]:

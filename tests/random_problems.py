@@ -1,7 +1,6 @@
 """Seeded random problems, each with Clarabel's answer to its well-scaled form."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import cvxpy as cp
 import numpy as np
@@ -21,12 +20,12 @@ class Case:
     units: np.ndarray  # x / units is of size 1
     f_unit: float
     dual_value: object  # min of the Lagrangian near x_star, for given multipliers
-    row_pull: np.ndarray  # Clarabel's J'λ + z
+    pull: np.ndarray  # Clarabel's J'λ + z
+    inside: np.ndarray  # another feasible point
 
-    def solve_with(self, minimize, **options):
-        return minimize(
-            self.oracle, self.x0, bounds=self.bounds, constraints=self.constraints, **options
-        )
+    @property
+    def feasible_set(self):
+        return {"bounds": self.bounds, "constraints": self.constraints}
 
 
 def _objective(kind, rng, n):
@@ -56,8 +55,8 @@ def _objective(kind, rng, n):
     return oracle, lambda x: cp.norm(a @ x - b, 1 if kind == "l1" else "inf")
 
 
-def _feasible_set(rng, n):
-    inside = rng.normal(size=n)
+def _feasible_set(rng, inside):
+    n = len(inside)
     equalities = rng.normal(size=(rng.integers(0, n // 2 + 1) * (rng.random() < 0.7), n))
     if len(equalities) and rng.random() < 0.5:
         mixtures = rng.normal(size=(2, len(equalities))) @ equalities
@@ -84,13 +83,13 @@ def _clarabel(expression, constraints):
     return problem.value
 
 
-@cache
 def case(seed, decades=3, largest=20):
     """Odd seeds have variables, rows and values in units that spread over ±`decades`."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, largest + 1))
     plain, expression = _objective(KINDS[seed % 3], rng, n)
-    rows, row_lower, row_upper, lower, upper, equalities = _feasible_set(rng, n)
+    inside = rng.normal(size=n)
+    rows, row_lower, row_upper, lower, upper, equalities = _feasible_set(rng, inside)
 
     x = cp.Variable(n)
     matrix, limits = np.vstack([rows, np.eye(n)]), np.r_[row_upper, upper, -row_lower, -lower]
@@ -136,5 +135,5 @@ def case(seed, decades=3, largest=20):
     x0 = units * rng.normal(size=n) * rng.choice([0, 1, 10])
     return Case(
         oracle, x0, Bounds(lower, upper), constraints, f_unit * f_star, x_star * units, units,
-        f_unit, dual_value, pull * f_unit / units,
+        f_unit, dual_value, pull * f_unit / units, inside * units,
     )  # fmt: skip

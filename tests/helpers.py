@@ -1,0 +1,40 @@
+"""Small oracles and checks that many tests share."""
+
+import numpy as np
+import pytest
+
+from bundletr import problems
+
+TARGET = np.array([1.0, -2.0, 3.0])
+
+
+def distance(x):
+    """The L1 distance to TARGET, plus 1."""
+    return np.abs(x - TARGET).sum() + 1, np.sign(x - TARGET)
+
+
+def l1_distance(target):
+    return lambda x: (np.abs(x - target).sum(), np.sign(x - target))
+
+
+def standard(name, n=None):
+    if not problems.is_available(name):
+        pytest.skip(f"{name} needs its table, and BUNDLETR_DATA does not give it")
+    return problems.get(name, n)
+
+
+def assert_optimal(result, f_star, tol=1e-6):
+    assert result.status.name == "OPTIMAL", result
+    assert result.success
+    assert abs(result.fun - f_star) <= tol * (1 + abs(f_star))
+
+
+class Recorder:
+    """An oracle that keeps the points that it was given."""
+
+    def __init__(self, oracle):
+        self.oracle, self.points = oracle, []
+
+    def __call__(self, x):
+        self.points.append(x.copy())
+        return self.oracle(x)

@@ -1,0 +1,178 @@
+"""Budgets, callback, history, warm starts and interrupted runs."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import Recorder, assert_optimal, distance, standard
+from scipy.optimize import LinearConstraint, OptimizeResult
+
+import bundletr as bt
+import subproblems
+
+MAXQUAD = standard("Maxquad")
+
+
+def solve(oracle=MAXQUAD.oracle, x0=MAXQUAD.x0, **options):
+    return bt.minimize(oracle, x0, **options)
+
+
+@pytest.mark.parametrize("maxfev", [1, 2, 17])
+def test_maxfev(maxfev):
+    oracle = Recorder(MAXQUAD.oracle)
+    result = solve(oracle, maxfev=maxfev)
+    assert (result.status, result.success) == (bt.Status.EVALUATION_LIMIT, False)
+    assert result.nfev == len(oracle.points) == maxfev
+    assert result.fun == min(MAXQUAD.oracle(x)[0] for x in oracle.points)
+    assert "maxfev" in result.message
+
+
+def test_a_budget_that_just_suffices_ends_optimal():
+    free = solve()
+    assert solve(maxfev=free.nfev).success
+    assert solve(maxiter=free.nit).success
+
+
+@pytest.mark.parametrize("maxiter", [0, 4])
+def test_maxiter(maxiter):
+    result = solve(maxiter=maxiter)
+    assert (result.status, result.nit) == (bt.Status.ITERATION_LIMIT, maxiter)
+    assert len(pd.DataFrame(result.history)) == maxiter
+
+
+def test_time_limit(monkeypatch):
+    oracle = Recorder(MAXQUAD.oracle)
+    monkeypatch.setattr("bundletr.run._budget.time.perf_counter", lambda: len(oracle.points))
+    result = solve(oracle, time_limit=4.5)
+    assert (result.status, result.nfev) == (bt.Status.TIME_LIMIT, 5)
+
+
+def test_callback_sees_each_iteration_and_can_stop():
+    seen = []
+
+    def callback(step):
+        assert step.fun == MAXQUAD.oracle(step.x)[0]
+        seen.append((step.nit, step.nfev))
+        step.x[:] = np.nan
+        if step.nit == 3:
+            raise StopIteration
+
+    result = solve(callback=callback)
+    assert seen == [(1, 2), (2, 3), (3, 4)]
+    assert (result.status, result.success, result.nit) == (bt.Status.STOPPED, False, 3)
+    assert result.fun == MAXQUAD.oracle(result.x)[0]
+
+
+def test_result_and_history():
+    result = solve()
+    history = pd.DataFrame(result.history)
+    assert isinstance(result, OptimizeResult)
+    assert (result.method, result.multipliers, result.maxcv) == ("bundle-tr", [], 0)
+    assert history["value"].is_monotonic_decreasing
+    assert history["seconds"].is_monotonic_increasing
+    assert history["calls"].tolist() == list(range(2, result.nfev + 1))
+    assert {"serious", "null"} <= set(history["kind"])
+    assert "OPTIMAL" in repr(result)
+    assert len(repr(result).splitlines()) < 12
+
+
+def test_warm_start_saves_calls():
+    cold, early = solve(), solve(maxfev=30)
+    resumed = solve(warm_start=pickle.loads(pickle.dumps(early)))
+    assert_optimal(resumed, MAXQUAD.f_star)
+    assert resumed.nfev < cold.nfev
+    assert solve(x0=cold.x, warm_start=cold).nfev <= 2
+
+
+def test_warm_start_can_be_used_twice():
+    early = solve(maxfev=10)
+    assert np.array_equal(solve(warm_start=early).x, solve(warm_start=early).x)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"tol": 1e-9},
+        {"bounds": (0, 1)},
+        {"constraints": LinearConstraint(np.ones(10), 1, 1)},
+        {"method": bt.BundleTrustRegion(metric="diagonal", max_cuts=8)},
+    ],
+)
+def test_warm_start_under_other_settings(change):
+    earlier = solve(bounds=(-0.1, 2))
+    assert_optimal(solve(warm_start=earlier, **change), solve(**change).fun)
+
+
+def test_warm_start_from_another_objective_is_set_aside():
+    earlier = bt.minimize(distance, [0, 0, 0])
+    result = bt.minimize(lambda x: distance(x - 1), earlier.x, warm_start=earlier)
+    assert_optimal(result, 1.0)
+    assert "warm_start" in result.message
+
+
+@pytest.mark.parametrize("error", [RuntimeError("lost"), KeyboardInterrupt(), StopIteration()])
+@pytest.mark.parametrize("calls", [0, 30])
+def test_an_exception_keeps_the_work(error, calls):
+    done = Recorder(MAXQUAD.oracle)
+
+    def oracle(x):
+        if len(done.points) == calls:
+            raise error
+        return done(x)
+
+    with pytest.raises(type(error)) as caught:
+        solve(oracle)
+    partial = caught.value.partial_result
+    assert caught.value is error
+    assert "partial_result" in error.__notes__[-1]
+    assert not partial.success
+    resumed = solve(warm_start=partial)
+    assert_optimal(resumed, MAXQUAD.f_star)
+    assert (resumed.nfev < solve().nfev) == (calls > 0)
+
+
+def test_an_exception_in_the_callback_keeps_the_work():
+    with pytest.raises(ZeroDivisionError) as caught:
+        solve(callback=lambda step: 1 / (step.nit - 5))
+    assert caught.value.partial_result.nit == 5
+
+
+@pytest.mark.parametrize("name", ["daqp", "osqp", "cvxpy"])
+def test_the_named_backend_is_the_one_that_solves(name, monkeypatch):
+    used = set()
+    for kind in (subproblems.DAQP, subproblems.OSQP, subproblems.Cvxpy):
+
+        def spy(self, qp, original=kind.solve):
+            used.add(type(self).__name__.lower())
+            return original(self, qp)
+
+        monkeypatch.setattr(kind, "solve", spy)
+    row = LinearConstraint([1, 1, 1], 1, 1)
+    assert bt.minimize(
+        distance, [0, 0, 0], constraints=row, method=bt.BundleTrustRegion(name)
+    ).success
+    assert used == {name}
+
+
+def test_progress_only_when_asked(capfd):
+    solve()
+    assert capfd.readouterr() == ("", "")
+    solve(progress=True)
+    out, err = capfd.readouterr()
+    assert out == ""
+    assert "calls=" in err
+
+
+def test_global_state_is_left_alone():
+    def oracle(x):
+        assert np.geterr()["divide"] == "raise"
+        return MAXQUAD.oracle(x)
+
+    filters = list(warnings.filters)
+    with np.errstate(all="raise"):
+        first = solve(oracle)
+        assert set(np.geterr().values()) == {"raise"}
+    assert warnings.filters == filters
+    assert np.array_equal(first.x, solve().x)

@@ -1,0 +1,174 @@
+"""Cases that invite a false success."""
+
+import numpy as np
+import pytest
+from helpers import Recorder, assert_optimal, distance, l1_distance, standard
+from scipy import sparse
+from scipy.optimize import LinearConstraint, isotonic_regression, linprog
+from sklearn.datasets import load_breast_cancer
+
+import bundletr as bt
+
+GRID = np.linspace(0, 1, 80)
+CANCER = load_breast_cancer().data[:100, :15]
+ILL_CONDITIONED = {
+    "monomials": (np.vander(GRID, 11), np.abs(GRID - 0.4)),
+    "calendar years": (np.vander(1950 + 70 * GRID, 3), np.sin(5 * GRID)),
+    "ten decades": (np.cos(np.outer(7 * GRID, range(8))) * np.logspace(-5, 5, 8), GRID**2),
+    "raw measurements": (CANCER[:, 1:], CANCER[:, 0]),
+}
+
+
+@pytest.mark.parametrize("name", ILL_CONDITIONED)
+def test_ill_conditioned_fits(name):
+    a, b = ILL_CONDITIONED[name]
+    basis = np.linalg.qr(a / np.linalg.norm(a, axis=0))[0]
+    dual = linprog(-b, A_eq=basis.T, b_eq=np.zeros(a.shape[1]), bounds=(-1, 1))
+    result = bt.minimize(
+        lambda x: (np.abs(a @ x - b).sum(), np.sign(a @ x - b) @ a),
+        np.zeros(a.shape[1]),
+        maxfev=600,
+    )
+    assert_optimal(result, -dual.fun)
+
+
+@pytest.mark.parametrize("metric", ["full", "diagonal", "none"])
+def test_a_faint_slope_is_not_taken_for_a_minimum(metric):
+    weights, target = np.array([1, 1, 1e-9]), np.array([1, 2, 1e9])
+    result = bt.minimize(
+        lambda x: (1 + weights @ np.abs(x - target), weights * np.sign(x - target)),
+        np.zeros(3),
+        method=bt.BundleTrustRegion(metric=metric),
+        maxfev=100,
+    )
+    assert_optimal(result, 1.0)
+
+
+def test_a_misleading_first_subgradient():
+    def oracle(x):
+        growth = np.exp(min(x[0], 700))
+        return growth - x[0] + abs(x[1] - 3), [growth - 1, np.sign(x[1] - 3)]
+
+    assert_optimal(bt.minimize(oracle, [50, 0], maxfev=300), 1.0)
+
+
+def test_a_start_at_the_minimum():
+    assert bt.minimize(distance, [1, -2, 3]).nfev == 1
+    at_kink = bt.minimize(lambda x: (np.abs(x).sum(), np.where(x < 0, -1, 1)), [0, 0], maxfev=10)
+    assert_optimal(at_kink, 0.0)
+
+
+def test_tol_out_of_reach_stalls_near_the_minimum():
+    problem = standard("QL")
+    result = bt.minimize(problem.oracle, problem.x0, tol=1e-18, maxfev=200)
+    assert (result.status, result.success) == (bt.Status.STALLED, False)
+    assert result.fun == pytest.approx(7.2, abs=1e-12)
+    assert "tol" in result.message
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-11])
+def test_tol_is_met(tol):
+    problem = standard("Rosen-Suzuki")
+    assert_optimal(bt.minimize(problem.oracle, problem.x0, tol=tol), -44, tol)
+
+
+@pytest.mark.parametrize("n", [2, 5, 20])
+@pytest.mark.parametrize(
+    "name", ["Active faces", "Brown 2", "Chained Crescent I", "Chained Crescent II"]
+)
+def test_nonconvex_functions_lose_the_certificate(name, n):
+    problem = standard(name, n)
+    result = bt.minimize(problem.oracle, problem.x0)
+    assert (result.status, result.certificate) == (bt.Status.STALLED, None)
+    assert result.lower_bound == -np.inf
+    assert "nonconvex or the subgradient is wrong" in result.message
+
+
+@pytest.mark.parametrize("factor", [-1, 3, [1, -1, 1]])
+def test_wrong_subgradients_are_no_success(factor):
+    result = bt.minimize(
+        lambda x: (distance(x)[0], factor * distance(x)[1]), [5, 7, -4], maxfev=200
+    )
+    assert (result.status, result.certificate) == (bt.Status.STALLED, None)
+    assert "subgradient is wrong" in result.message
+
+
+def test_noise_above_tol_is_no_success():
+    problem, rng = standard("Maxquad"), np.random.default_rng(0)
+    result = bt.minimize(
+        lambda x: (problem.oracle(x)[0] + 1e-3 * rng.normal(), problem.oracle(x)[1]), problem.x0
+    )
+    assert result.status is bt.Status.STALLED
+    assert result.nfev < 300
+
+
+@pytest.mark.parametrize("outside", [np.inf, -np.inf, np.nan])
+def test_non_finite_values_shorten_the_step(outside):
+    def oracle(x):
+        return (outside, None) if x.min() <= 0 else (x @ np.log(x), np.log(x) + 1)
+
+    result = bt.minimize(oracle, [3.0, 0.1, 8.0], maxfev=100)
+    assert_optimal(result, -3 / np.e)
+    assert "failed" in result.history["kind"]
+
+
+def test_a_minimum_on_an_unstated_edge_stalls():
+    result = bt.minimize(lambda x: (np.inf if x[0] < 1 else np.abs(x).sum(), np.sign(x)), [3, 2])
+    assert result.status is bt.Status.STALLED
+    assert "domain" in result.message
+
+
+@pytest.mark.parametrize(
+    "oracle",
+    [
+        lambda x: (x[0], [1, 0]),
+        lambda x: (x[0] ** 2 - x[1], [2 * x[0], -1]),
+        lambda x: (5 + abs(x[0]) - 1e-9 * x[1], [np.sign(x[0]), -1e-9]),
+    ],
+)
+def test_unbounded(oracle):
+    assert bt.minimize(oracle, [1, 1], maxfev=60).status is bt.Status.UNBOUNDED
+
+
+def test_a_far_bound_is_not_unbounded():
+    assert_optimal(bt.minimize(lambda x: (-x, -1), [0], bounds=(0, 1e18)), -1e18)
+
+
+def test_lower_bound_needs_a_bounded_set():
+    simplex = {"bounds": (0, None), "constraints": LinearConstraint([1, 1, 1], 1, 1)}
+    assert bt.minimize(distance, [0, 0, 0], **simplex).lower_bound == pytest.approx(6, abs=1e-5)
+    assert -np.inf < bt.minimize(distance, [1, 0, 0], **simplex, maxfev=1).lower_bound <= 6
+    assert bt.minimize(distance, [0, 0, 0], maxfev=1).lower_bound == -np.inf
+
+
+def test_rows_that_conflict_only_by_rounding_are_feasible():
+    rows = [LinearConstraint([1, 1, 1], total, total) for total in (1, 1 + 1e-11)]
+    result = bt.minimize(distance, [0, 0, 0], constraints=rows)
+    assert_optimal(result, 2.0)
+    assert result.maxcv < 2e-11
+
+
+def test_many_variables_on_a_simplex():
+    n, rng = 5000, np.random.default_rng(0)
+    target = rng.normal(size=n) * 5 / n
+    oracle = Recorder(l1_distance(target))
+    total = LinearConstraint(np.ones(n), 0.5, 0.5)
+    result = bt.minimize(oracle, np.zeros(n), bounds=(0, None), constraints=total, maxfev=200)
+    assert_optimal(result, np.abs(target).sum() - 0.5)
+    assert np.min(oracle.points) >= 0
+
+
+@pytest.mark.parametrize("qp", ["auto", "daqp"])
+def test_many_sparse_inequalities(qp):
+    n = 400
+    y = np.cumsum(np.random.default_rng(0).normal(0.05, 0.3, n))
+    rising = LinearConstraint(sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)), 0)
+    result = bt.minimize(
+        lambda x: ((x - y) @ (x - y), 2 * (x - y)),
+        y,
+        constraints=rising,
+        method=bt.BundleTrustRegion(qp),
+        maxfev=80,
+    )
+    assert_optimal(result, np.sum((isotonic_regression(y).x - y) ** 2))
+    assert result.maxcv < 1e-10

@@ -1,0 +1,117 @@
+"""The standard problems, and the solver on them."""
+
+from statistics import geometric_mean
+
+import duals
+import numpy as np
+import pytest
+from helpers import assert_optimal, standard
+
+import bundletr as bt
+from bundletr import problems
+
+SMALL_STARTS = [5.41, 20, 6, 56, 1, -0.8, 4.75, 60.207973, 0, 80, 5337.0664, 400, 20, -464816]
+SMALL_STARTS += [1225, 4.4992053, 68.817218, 4.25]
+SCALABLE_STARTS = [2500, 4.4992053, 49, 980, 980, 3.9318256, 98, 232.75, 292.25, 292.25]
+EVERY_PROBLEM = [
+    *((name, None, value) for name, value in zip(problems.SMALL, SMALL_STARTS, strict=True)),
+    *((name, 50, value) for name, value in zip(problems.SCALABLE, SCALABLE_STARTS, strict=True)),
+]
+
+
+@pytest.mark.parametrize(("name", "n", "published"), EVERY_PROBLEM)
+def test_definition(name, n, published):
+    problem, rng = standard(name, n), np.random.default_rng(0)
+    assert problem.oracle(problem.x0)[0] == pytest.approx(published, rel=1e-7)
+    for x, direction in rng.normal(size=(10, 2, problem.n)):
+        rise = problem.oracle(x + 1e-6 * direction)[0] - problem.oracle(x - 1e-6 * direction)[0]
+        assert problem.oracle(x)[1] @ direction == pytest.approx(rise / 2e-6, rel=1e-4, abs=1e-4)
+
+
+def test_unknown_problems_and_missing_tables(monkeypatch):
+    with pytest.raises(ValueError, match="did you mean 'Maxquad'"):
+        problems.get("Maxqud")
+    with pytest.raises(ValueError, match="is scalable"):
+        problems.get("Brown 2")
+    monkeypatch.delenv("BUNDLETR_DATA", raising=False)
+    with pytest.raises(FileNotFoundError, match="BUNDLETR_DATA"):
+        problems.get("TR48")
+
+
+@pytest.mark.parametrize("qp", ["daqp", "osqp", "cvxpy"])
+@pytest.mark.parametrize("name", [*problems.CLASSIC, "Wolfe"])
+def test_classic_on_each_backend(name, qp, capfd):
+    problem = standard(name)
+    result = bt.minimize(problem.oracle, problem.x0, method=bt.BundleTrustRegion(qp), maxfev=250)
+    assert_optimal(result, problem.f_star)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_calls_on_the_classic_16():
+    classic = list(map(standard, problems.CLASSIC))
+    assert len(classic) == 16
+    assert geometric_mean(bt.minimize(one.oracle, one.x0).nfev for one in classic) <= 30
+
+
+@pytest.mark.parametrize("name", problems.CLASSIC)
+def test_published_scheme(name):
+    problem = standard(name)
+    method = bt.BundleTrustRegion.published()
+    assert_optimal(
+        bt.minimize(problem.oracle, problem.x0, method=method, maxfev=1500), problem.f_star
+    )
+
+
+@pytest.mark.parametrize("factor", [1e-8, 1e8])
+@pytest.mark.parametrize("name", problems.CLASSIC)
+def test_scaled_values(name, factor):
+    problem = standard(name)
+    result = bt.minimize(
+        lambda x: [factor * part for part in problem.oracle(x)], problem.x0, maxfev=400
+    )
+    decrease = problem.oracle(problem.x0)[0] - problem.f_star
+    assert result.fun / factor - problem.f_star <= 1e-6 * decrease
+    if not (factor > 1 and problem.f_star == 0 and result.status is bt.Status.STALLED):
+        assert_optimal(result, factor * problem.f_star)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(("name", "calls"), [("Shor", 120), ("Rosen-Suzuki", 120), ("TR48", 500)])
+def test_scaled_variables(name, calls, order):
+    problem = standard(name)
+    units = np.logspace(-3, 3, problem.n)[::order]
+
+    def oracle(x):
+        value, subgradient = problem.oracle(x / units)
+        return value, subgradient / units
+
+    assert_optimal(bt.minimize(oracle, problem.x0 * units, maxfev=calls), problem.f_star)
+
+
+@pytest.mark.parametrize("max_cuts", [2, 4])
+@pytest.mark.parametrize("name", ["CB2", "DEM", "QL", "Rosen-Suzuki", "Maxquad"])
+def test_few_cuts_converge(name, max_cuts):
+    problem = standard(name)
+    method = bt.BundleTrustRegion(max_cuts=max_cuts)
+    result = bt.minimize(problem.oracle, problem.x0, method=method, maxfev=1500)
+    assert_optimal(result, problem.f_star)
+    assert result.history["cuts"].max() == max_cuts
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "calls"),
+    [("Chained LQ", 150, 500), ("Chained CB3 I", 50, 300), ("Chained CB3 II", 1000, 100)],
+)
+def test_scalable(name, n, calls):
+    problem = standard(name, n)
+    assert_optimal(bt.minimize(problem.oracle, problem.x0, maxfev=calls), problem.f_star)
+
+
+@pytest.mark.skipif(not duals.has_data(), reason="BUNDLETR_DATA does not give the instances")
+@pytest.mark.parametrize(
+    ("name", "calls"), [("berlin52", 100), ("pcb442", 1500), ("scp41", 300), ("scpa1", 700)]
+)
+def test_lagrangian_duals(name, calls):
+    problem, bounds = duals.dual(name)
+    result = bt.minimize(problem.oracle, problem.x0, bounds=bounds, maxfev=calls)
+    assert_optimal(result, problem.f_star)
