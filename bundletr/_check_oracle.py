@@ -14,7 +14,7 @@ from .model._oracle import ORACLE_ROUNDING, Evaluation
 from .model._problem import Problem
 
 _DISTANCES = (0.5, 1e-5, 1.0, 1e-3, 0.1, 10.0, 0.3)  # of the samples, in sizes of the variables
-_NEGLIGIBLE = 1e-9  # of the terms of the inequality
+_NEGLIGIBLE = 1e-9  # of the changes in value: an oracle may be this inexact
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,8 +89,8 @@ def check_oracle(
     if len(points) < 2:
         raise ValueError("fun is not finite at any sampled point but x0; give its domain as bounds")
     with np.errstate(all="ignore"):
-        share, violation, x, y = _worst_pair(points)
-    ok = share <= max(_NEGLIGIBLE, ORACLE_ROUNDING * problem.oracle.eps)
+        share, violation, x, y = _worst_pair(points, problem.oracle.eps)
+    ok = share <= 1
     return OracleReport(ok, problem.shaped(x), problem.shaped(y), violation, problem.oracle.calls)
 
 
@@ -121,15 +121,18 @@ def _line(points: list[Evaluation], pair: int, rng: np.random.Generator) -> tupl
     return points[rng.integers(len(points)) if turn % 2 else 0].x, direction
 
 
-def _worst_pair(points: list[Evaluation]) -> tuple[float, float, Array, Array]:
-    """The largest violation relative to its terms, its size, and where it is."""
+def _worst_pair(points: list[Evaluation], eps: float) -> tuple[float, float, Array, Array]:
+    """The largest violation relative to what is allowed, its size, and where it is."""
     ys, values = np.array([p.x for p in points]), np.array([p.value for p in points])
-    typical = float(np.median(np.abs(values)))  # a value near 0 may be a difference of such terms
+    # A value near 0 may be the difference of terms as large as other values, or as 1.
+    hidden = max(np.median(np.abs(values)), min(1.0, np.abs(values).max()))
+    spread = np.median(np.abs(values - values[0]))
     candidates = []
     for i, (x, value, subgradient) in enumerate(points):
         violations = value + (ys - x) @ subgradient - values
         terms = abs(value) + np.abs(values) + (np.abs(ys) + np.abs(x)) @ np.abs(subgradient)
-        shares = np.nan_to_num(violations / (terms + typical))
+        inexact = _NEGLIGIBLE * (spread + np.abs(values - value))
+        shares = np.nan_to_num(violations / (ORACLE_ROUNDING * eps * (terms + hidden) + inexact))
         shares[i] = -np.inf
         j = int(np.argmax(shares))
         candidates.append((float(shares[j]), float(violations[j]), x, ys[j]))

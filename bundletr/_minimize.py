@@ -15,6 +15,7 @@ from .run._method import Method
 from .run._progress import Progress
 from .run._result import Result, memory_of
 
+_DEFAULT_TOL = 1e-6
 _METHODS: dict[str, Callable[[], Method]] = {BundleTrustRegion.name: BundleTrustRegion}
 
 
@@ -27,7 +28,7 @@ def minimize(
     method: str | Method | None = None,
     bounds: Any = None,
     constraints: Any = (),
-    tol: float = 1e-6,
+    tol: float | None = _DEFAULT_TOL,
     maxfev: int | None = None,
     maxiter: int | None = None,
     time_limit: float | None = None,
@@ -93,7 +94,8 @@ def minimize(
     chosen = _choose(method)
     problem = Problem(fun, x0, jac, args, bounds, constraints)
     driver = Driver(problem, Budget(maxfev, maxiter, time_limit), callback, Progress(progress))
-    search = chosen._search(problem, require_number(tol, "tol"), memory_of(warm_start, problem))
+    tol = _DEFAULT_TOL if tol is None else require_number(tol, "tol")
+    search = chosen._search(problem, tol, memory_of(warm_start, problem))
     return driver.run(search, chosen.name)
 
 

@@ -18,6 +18,7 @@ from ._standard import Accuracy, Answer, StandardQP
 from .backends import Backend, as_backend
 
 _FEW_VARIABLES = 100  # up to here, and some more for each row, bounds are cheapest as ordinary rows
+_DENSE_FALLBACK = 1000  # and up to here they can be, should Newton's method fail
 _FEW_ROWS = 20  # this many sparse rows cost no more than so many cuts
 _FEW_ENTRIES = 100_000  # a matrix of this size is faster dense
 
@@ -156,7 +157,10 @@ class _Scaled:
         is_wide = len(self.factor) > _FEW_VARIABLES + 4 * len(self.leeway)
         if self.factor.ndim == 1 and is_wide and self._bounded.any():
             solved = self._clipped(start, backend)
-            return solved if solved.converged else self._sparse(solved.multipliers, backend)
+            if solved.converged:
+                return solved
+            fallback = self._dense if len(self.factor) <= _DENSE_FALLBACK else self._sparse
+            return fallback(solved.multipliers, backend)
         return self._dense(start, backend)
 
     @property

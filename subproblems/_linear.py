@@ -10,6 +10,7 @@ from ._arrays import Array, Matrix, admissible, excess, or_one, pressed_limits
 from ._polyhedron import Polyhedron
 
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_FAR = 1e9
 _CANCELLED = 1e-11  # a sum this small beside its terms is zero
 
 
@@ -67,6 +68,11 @@ def _proven_bound(cost: Array, region: Polyhedron, row_multipliers: Array) -> fl
     return -region.support(row_multipliers, on_bounds)
 
 
+def _within_sight(lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Drop the limits that are so slack that HiGHS would fail on them, and print that it did."""
+    return np.where(lower < -_FAR, -np.inf, lower), np.where(upper > _FAR, np.inf, upper)
+
+
 def _solve(cost: Array, region: Polyhedron) -> _Solution | None:
     """Solve by HiGHS, whose tolerances are absolute, in units that make the data of size 1."""
     row_factors, units = equilibrate(region.rows)
@@ -77,14 +83,14 @@ def _solve(cost: Array, region: Polyhedron) -> _Solution | None:
     rows = sparse.csr_array(
         sparse.diags_array(row_factors) @ sparse.csr_array(region.rows) @ sparse.diags_array(units)
     )
-    above, below = np.isfinite(region.row_upper), np.isfinite(region.row_lower)
-    upper, lower = region.row_upper * row_factors, region.row_lower * row_factors
+    lower, upper = _within_sight(region.row_lower * row_factors, region.row_upper * row_factors)
+    above, below = np.isfinite(upper), np.isfinite(lower)
     options: Any = _TOLERANCES
     answer = linprog(
         cost * units / cost_unit,
         A_ub=sparse.vstack([rows[above], -rows[below]]),
         b_ub=np.concatenate([upper[above], -lower[below]]),
-        bounds=np.column_stack([region.lower / units, region.upper / units]),
+        bounds=np.column_stack(_within_sight(region.lower / units, region.upper / units)),
         options=options,
     )
     if answer.status != 0:

@@ -112,6 +112,15 @@ def test_warm_start_from_another_objective_is_set_aside():
     assert "warm_start" in result.message
 
 
+def test_warm_start_along_a_path_that_agrees_at_the_start():
+    def penalized(x):
+        return distance(x)[0] + 2 * np.abs(x).sum(), distance(x)[1] + 2 * np.where(x < 0, -1, 1)
+
+    at_zero = bt.minimize(penalized, [0, 0, 0])
+    assert at_zero.fun == 7
+    assert_optimal(bt.minimize(distance, [0, 0, 0], warm_start=at_zero), 1.0)
+
+
 @pytest.mark.parametrize("error", [RuntimeError("lost"), KeyboardInterrupt(), StopIteration()])
 @pytest.mark.parametrize("calls", [0, 30])
 def test_an_exception_keeps_the_work(error, calls):

@@ -53,7 +53,7 @@ def test_a_misleading_first_subgradient():
 
 
 def test_a_start_at_the_minimum():
-    assert bt.minimize(distance, [1, -2, 3]).nfev == 1
+    assert_optimal(bt.minimize(distance, [1, -2, 3], maxfev=2), 1.0)
     at_kink = bt.minimize(lambda x: (np.abs(x).sum(), np.where(x < 0, -1, 1)), [0, 0], maxfev=10)
     assert_optimal(at_kink, 0.0)
 
@@ -172,3 +172,77 @@ def test_many_sparse_inequalities(qp):
     )
     assert_optimal(result, np.sum((isotonic_regression(y).x - y) ** 2))
     assert result.maxcv < 1e-10
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_nearly_collinear_timestamps(seed):
+    rng = np.random.default_rng(seed)
+    starts, durations = 1.7e9 + 3e7 * rng.random(80), rng.random(80)
+    a, b = np.c_[np.ones(80), starts, starts + durations], 10 * durations + rng.laplace(size=80)
+    centred = np.c_[np.ones(80), (starts - 1.7e9) / 3e7, a[:, 2] - starts]
+    best = -linprog(-b, A_eq=centred.T, b_eq=np.zeros(3), bounds=(-1, 1)).fun
+    result = bt.minimize(lambda x: (np.abs(a @ x - b).sum(), np.sign(a @ x - b) @ a), np.zeros(3))
+    assert result.fun == pytest.approx(best, rel=1e-6 if result.success else 1e-4)
+
+
+@pytest.mark.parametrize("oracle", [lambda x: (-x @ x, -2 * x), lambda x: (np.abs(x).sum(), 0 * x)])
+def test_a_zero_subgradient_at_the_start_is_not_taken_on_trust(oracle):
+    assert not bt.minimize(oracle, [0, 0], bounds=(-2, 1)).success
+
+
+@pytest.mark.parametrize("now", [0, 1.7e9, 1.7e12])
+def test_an_offset_excuses_no_violation(now):
+    def schedule(length, window):
+        return bt.minimize(
+            lambda x: (x[1] - now, [0, 1]),
+            [now, now],
+            bounds=[(now, None), (None, now + window)],
+            constraints=LinearConstraint([-1, 1], length),
+        )
+
+    assert schedule(60, 59).status is bt.Status.INFEASIBLE
+    assert schedule(0.125, 59).fun == pytest.approx(0.125, abs=1e-6)
+
+
+@pytest.mark.parametrize("scale", [1e-200, 1e200])
+def test_rows_of_extreme_scale(scale):
+    result = bt.minimize(
+        distance, [0, 0, 0], constraints=LinearConstraint([scale] * 3, scale, scale)
+    )
+    assert_optimal(result, 2.0)
+    assert result.multipliers[0] * scale == pytest.approx([1])
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_small_linear_programs_get_the_status_of_linprog(seed):
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(1, 8), rng.integers(2, 8)
+    rows, limits, cost = rng.integers(-3, 4, (m, n)), rng.integers(-2, 4, m), rng.integers(-3, 4, n)
+    expected = linprog(cost, rows, limits, options={"presolve": False})
+    result = bt.minimize(
+        lambda x: (cost @ x, cost),
+        np.zeros(n),
+        bounds=(0, None),
+        constraints=LinearConstraint(rows, ub=limits),
+        maxfev=50,
+    )
+    assert result.status.name == {0: "OPTIMAL", 2: "INFEASIBLE", 3: "UNBOUNDED"}[expected.status]
+    if result.success:
+        assert_optimal(result, expected.fun)
+
+
+def test_a_far_minimum_is_not_unbounded():
+    assert_optimal(bt.minimize(lambda x: (x * x / 2 - 1e15 * x, x - 1e15), [0]), -5e29)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_entropy_on_the_simplex_whose_faces_give_nan(seed):
+    cost = 3 * np.random.default_rng(seed).normal(size=8)
+
+    def oracle(x):
+        with np.errstate(all="ignore"):
+            return x @ (np.log(x) + cost), np.log(x) + 1 + cost
+
+    total = LinearConstraint(np.ones(8), 1, 1)
+    result = bt.minimize(oracle, np.full(8, 1 / 8), bounds=(0, 1), constraints=total, maxfev=400)
+    assert_optimal(result, -np.log(np.exp(-cost).sum()))

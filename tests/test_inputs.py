@@ -63,6 +63,7 @@ def rows_as(form):
         {"fun": lambda x, f: f(x)[0], "jac": lambda x, f: f(x)[1], "args": (distance,)},
         {"fun": lambda x, f: f(x), "args": distance},
         {"method": "Bundle-TR", "maxfev": 1e3, "tol": np.float64(1e-6)},
+        {"tol": None},
     ],
 )
 def test_ordinary_forms_give_the_same_answer(form):
@@ -144,7 +145,7 @@ def test_finite_differences_respect_maxfev(maxfev):
         ({"fun": lambda x: (1j, x)}, "value from fun is complex"),
         ({"fun": lambda x: None}, "value from fun is None"),
         ({"fun": lambda x: (1.0, x, x)}, "returned 3 items"),
-        ({"fun": lambda x: 1.0, "jac": True}, "jac is True, but"),
+        ({"fun": lambda x: 1.0, "jac": True}, "fun returned a bare value"),
         ({"fun": lambda x: 1.0, "jac": lambda x: None}, "subgradient from jac is None"),
         ({"jac": "exact"}, "jac is 'exact'"),
         ({"x0": [0, np.nan, 0]}, "x0 contains NaN"),
@@ -166,7 +167,7 @@ def test_finite_differences_respect_maxfev(maxfev):
         ({"constraints": NonlinearConstraint(sum, 0, 1)}, "LinearConstraint"),
         ({"constraints": [ROWS]}, r"constraints\[0\] is .*expected a LinearConstraint"),
         ({"method": "bundel-tr"}, "did you mean 'bundle-tr'"),
-        ({"method": bt.BundleTrustRegion}, "method is"),
+        ({"method": bt.BundleTrustRegion}, "method is the class"),
         ({"max_fev": 3}, "did you mean 'maxfev'"),
         ({"tol": -1}, "tol is -1"),
         ({"tol": np.nan}, "tol is nan"),
@@ -182,6 +183,11 @@ def test_finite_differences_respect_maxfev(maxfev):
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         bt.minimize(**{**CLEAN, "callback": pytest.fail, **mistake})
+
+
+def test_bounds_as_two_arrays_are_not_read_as_two_pairs():
+    with pytest.raises(ValueError, match=r"looks like \(lower, upper\)"):
+        bt.minimize(l1_distance(0), [0, 0], bounds=(np.zeros(2), np.ones(2)))
 
 
 def test_a_transposed_subgradient_is_refused():
@@ -229,6 +235,11 @@ def test_check_oracle_finds_a_wrong_subgradient(factor, unit):
     assert value + subgradient @ move - oracle(report.y)[0] == pytest.approx(report.violation)
     assert report.violation > 0
     assert str(report.y) in str(report)
+
+
+def test_check_oracle_tells_rounding_from_faults():
+    assert bt.check_oracle(lambda x: (np.log(1 + np.exp(x)), 1 / (1 + np.exp(-x))), [-30]).ok
+    assert not bt.check_oracle(lambda x: (distance(x)[0] + 1e12, -distance(x)[1]), [0, 0, 0]).ok
 
 
 def test_check_oracle_keeps_to_the_bounds():

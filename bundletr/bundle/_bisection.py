@@ -40,6 +40,11 @@ class Bisection(ABC):
         self.t = t
         self.lower, self.upper = self.interval
 
+    def retreat(self, share: float) -> None:
+        """Only this share of the step gave a finite value, so no longer step is sought."""
+        self.jump(self.t * min(1.0, 2 * share))
+        self.upper = self.t
+
     def judge(self, trial: Trial) -> Kind:
         """Classify the trial, which was made with ``self.t``, and choose the next t."""
         kind: Kind

@@ -34,8 +34,8 @@ NO_PROGRESS = Stop(
 )
 NOT_FINITE = Stop(
     Status.STALLED,
-    "fun returns inf or NaN wherever a decrease is predicted. State its domain as bounds or "
-    "constraints.",
+    "fun returns inf or NaN wherever a decrease is predicted. Keep the search inside its domain "
+    "with bounds or constraints, on which the value and the subgradient are still finite.",
 )
 CONTRADICTED = Stop(Status.STALLED, "No further progress is possible, and x may not be a minimum.")
 

@@ -8,6 +8,7 @@ from subproblems import Backend, BundleStep, Multipliers, solve_bundle_qp
 from subproblems._arrays import EPS, Array
 
 from ..model._constraints import Constraints
+from ..model._feasibility import project
 from ..model._oracle import Evaluation
 from ..run._method import Proof
 from ._metric import Metric
@@ -70,15 +71,16 @@ class CuttingPlaneModel:
         self._last = _Solved(step, x, bundle.value, float(bundle.weights @ bundle.errors))
         return step
 
-    def trial_point(self, step: BundleStep, share: float) -> Array:
-        """The centre plus the step, exactly on each bound that holds it back."""
+    def trial_point(self, step: BundleStep, share: float, should_be_feasible: bool) -> Array:
+        """The centre plus a share of the step, cleared of rounding at the constraints."""
         region, pressure = self.constraints.region, step.multipliers.bounds
         x = self.constraints.clip(self.bundle.centre + share * step.d)
-        if not pressure.any():
-            return x
-        bound = np.where(pressure > 0, region.upper, region.lower)
-        rounding = 1e-13 * (np.abs(self.bundle.centre) + np.abs(step.d))
-        return np.where((pressure != 0) & (np.abs(x - bound) <= rounding), bound, x)
+        if pressure.any():
+            bound = np.where(pressure > 0, region.upper, region.lower)
+            rounding = 4 * EPS * np.abs(self.bundle.centre) + 1e-13 * np.abs(step.d)
+            x = np.where((pressure != 0) & (np.abs(x - bound) <= rounding), bound, x)
+        projected = project(self.constraints, x, self.backend) if should_be_feasible else None
+        return x if projected is None else projected
 
     def term_sizes(self, step: BundleStep) -> Array:
         """For each entry of the aggregate subgradient, the size of what was added up in it."""

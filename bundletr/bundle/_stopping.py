@@ -17,7 +17,9 @@ from ._model import CuttingPlaneModel
 from ._tolerance import Tolerance
 
 _WORTH_A_CALL = 0.7  # the predicted decrease, in targets, below which a step is not tried
-_REACH = 1e3  # the half-width of the box, in lengths of each variable
+# The half-width of the box, in lengths of each variable. The longer reach sees through nearly
+# collinear data, but takes values of t that only a small QP resolves at a fair price.
+_LONG_REACH, _REACH, _FEW_VARIABLES = 1e6, 1e3, 100
 _CANCELLED = 1e-12  # a sum this small beside its terms is zero
 _MOST_SOLVES = 25
 
@@ -55,7 +57,7 @@ class StoppingTest:
             covered = (_WORTH_A_CALL * target - step.error) / max(
                 step.decrease - step.error, 1e-300
             )
-            t *= min(max(10.0, covered), 1e6)
+            t *= min(max(10.0, covered), 1e3)
             if not t < 1e290:
                 break
             step = self._model.solve(t, 0.0, target)
@@ -74,6 +76,7 @@ class StoppingTest:
         s, region = step.subgradient, self._model.constraints.region
         x = self._model.bundle.centre
         room = np.where(s > 0, x - region.lower, region.upper - x)
-        reach = np.minimum(_REACH * self.lengths(step), room)
+        factor = _LONG_REACH if len(x) <= _FEW_VARIABLES else _REACH
+        reach = np.minimum(factor * self.lengths(step), room)
         remains = ~(np.abs(s) <= _CANCELLED * self._model.term_sizes(step))
         return float(np.abs(s[remains]) @ reach[remains])

@@ -10,7 +10,8 @@ from ._tolerance import Tolerance
 
 FAILED_CALL, INEXACT, REPEATED_POINT = 1, 2, 10  # what each setback costs in patience
 _PATIENCE = 40
-_BOTTOMLESS = 1e13  # a fall of this many times the first scale has no limit
+_BOTTOMLESS = 1e20  # a fall of this many times the first scale has no limit
+_BOTTOMLESS_IF_STUCK = 1e12  # nor has this one, if only rounding ends it
 _FAR = 1e100  # nor has one that goes on this far out
 
 
@@ -57,9 +58,9 @@ class Watch:
         fall = first.first_value - best.value
         if best.infeasibility or fall <= 0:
             return False
-        is_bottomless = fall > _BOTTOMLESS * max(abs(first.first_value), first.first_change)
-        if not is_bottomless and np.abs(best.x).max() < _FAR * max(
-            1, np.abs(self._problem.x0).max()
-        ):
+        if np.abs(best.x).max() > _FAR * max(1, np.abs(self._problem.x0).max()):
+            return True
+        bottomless = _BOTTOMLESS_IF_STUCK if self.has_restarted else _BOTTOMLESS
+        if fall <= bottomless * max(abs(first.first_value), first.first_change):
             return False
         return linear_lower_bound(step.subgradient, self._problem.constraints.region) == -np.inf

@@ -6,14 +6,17 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from subproblems import Polyhedron
-from subproblems._arrays import EPS, Array, excess, or_one, row_norms
+from subproblems._arrays import EPS, Array, dense, excess, or_one, row_norms
 
 from ._scipy_forms import read_bounds, read_constraints
 
 _FEASIBLE = 1e-12  # the violation that counts as none, relative to the terms of the row
-_SMALLEST_SIZE = 1e-3  # of a variable in that test, so that it can be met at x = 0
+_CONSISTENT = 1e-9  # the same for a conflict between rows
+_SMALLEST_SIZE = 1e-3  # of a variable in those tests, so that they can be met at x = 0
+_LARGEST_SIZE = 100.0  # likewise, so that a large offset in x excuses no more than its rounding
 
 
 class Constraints:
@@ -23,20 +26,24 @@ class Constraints:
         lower, upper = read_bounds(bounds, shape)
         rows, row_lower, row_upper, self._row_counts = read_constraints(constraints, len(lower))
         self.stated = Polyhedron(rows, row_lower, row_upper, lower, upper)
-        self.region = self.stated  # the one that is worked with; see `admit`
+        # Powers of two change no digit, and keep the squares of the entries finite.
+        largest = dense(abs(rows).max(axis=1)).ravel()
+        self._factors = np.ldexp(1.0, -np.frexp(or_one(largest))[1].clip(-1000, 1000))
+        rows = sparse.diags_array(self._factors) @ rows
+        limits = (self._factors * row_lower, self._factors * row_upper)
+        self.region = Polyhedron(rows, *limits, lower, upper)  # the one that is worked with
         self.row_norms = or_one(row_norms(rows))
         self.magnitudes = abs(rows)
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.region.lower, self.region.upper)
 
-    def max_violation(self, x: Array) -> float:
-        """The largest violation in the user's own units, for x within the bounds."""
-        return float(np.abs(_excess(self.stated, x)).max(initial=0.0))
+    def violations(self, x: Array) -> Array:
+        """|h(x)| in the user's own units, for x within the bounds."""
+        return _violations(self.stated, x)
 
-    def excess(self, x: Array) -> Array:
-        """h(x): by how much each row is above (positive) or below (negative) its limits."""
-        return _excess(self.region, x)
+    def max_violation(self, x: Array) -> float:
+        return float(self.violations(x).max(initial=0.0))
 
     def row_sizes(self, x: Array) -> Array:
         """The size of the terms that each row adds up at x."""
@@ -46,14 +53,14 @@ class Constraints:
         """The sum of |h(x)| over rows of unit length, and exactly 0 for a feasible x."""
         if not len(self.row_norms):
             return 0.0
-        violations = np.abs(self.excess(x))
-        if np.all(violations <= _FEASIBLE * self.row_sizes(x)):
+        violations = _violations(self.region, x)
+        if self._are_negligible(violations, x, _FEASIBLE):
             return 0.0
         return float(np.sum(violations / self.row_norms))
 
     def leeway(self, x: Array) -> Array:
         """By how much one step from x may miss each row."""
-        return 32 * EPS * self.row_sizes(x)
+        return 4 * EPS * self.row_sizes(x)
 
     def steps(self, x: Array, beta: float = 1.0) -> Polyhedron:
         """The steps from x that remove the share `beta` of each violation (IV.1.7.b)."""
@@ -65,9 +72,11 @@ class Constraints:
         upper[is_equality | (upper < 0)] *= beta
         return Polyhedron(region.rows, lower, upper, region.lower - x, region.upper - x)
 
-    def admit(self, x: Array) -> None:
-        """Move the limits so that they hold at x, for rows that conflict only by rounding."""
+    def admit(self, x: Array) -> bool:
+        """Move the limits so that they hold at x, if rounding in the data can explain the miss."""
         region = self.region
+        if not self._are_negligible(_violations(region, x), x, _CONSISTENT):
+            return False
         values = region.rows @ x
         is_equality = region.row_lower == region.row_upper
         self.region = replace(
@@ -75,11 +84,16 @@ class Constraints:
             row_lower=np.where(is_equality, values, np.minimum(region.row_lower, values)),
             row_upper=np.where(is_equality, values, np.maximum(region.row_upper, values)),
         )
+        return True
 
-    def split(self, per_row: Array) -> list[Array]:
-        """One array for each of the user's constraint objects."""
-        return np.split(per_row, np.cumsum(self._row_counts))[:-1] if self._row_counts else []
+    def split(self, multipliers: Array) -> list[Array]:
+        """One array for each of the user's constraint objects, in the user's own units."""
+        return np.split(multipliers * self._factors, np.cumsum(self._row_counts, dtype=int))[:-1]
+
+    def _are_negligible(self, violations: Array, x: Array, share: float) -> bool:
+        ordinary = self.magnitudes @ np.clip(np.abs(x), _SMALLEST_SIZE, _LARGEST_SIZE)
+        return bool(np.all(violations <= share * ordinary + 16 * EPS * self.row_sizes(x)))
 
 
-def _excess(region: Polyhedron, x: Array) -> Array:
-    return excess(region.rows @ x, region.row_lower, region.row_upper)
+def _violations(region: Polyhedron, x: Array) -> Array:
+    return np.abs(excess(region.rows @ x, region.row_lower, region.row_upper))

@@ -1,4 +1,4 @@
-"""Find a feasible point near the start, or establish that there is none."""
+"""Find a feasible point near a given one, or establish that there is none."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from subproblems._linear import equilibrate, least_violation
 
 from ._constraints import Constraints
 
-_CONSISTENT = 1e-9  # rows that conflict by less, relative to their terms, conflict by rounding
+_ROUNDS = 3  # a long step leaves a rounding error for the next to remove
 
 
 class Anchor(NamedTuple):
@@ -22,27 +22,24 @@ class Anchor(NamedTuple):
 
 def find_anchor(constraints: Constraints, x: Array, backend: Backend) -> Anchor:
     """Project x on the feasible set; where that fails, let a linear program decide."""
-    projected = _project(constraints, x, backend)
+    projected = project(constraints, x, backend)
     if projected is not None:
         return Anchor(projected, True)
-    closest = least_violation(constraints.region)
+    closest = _least_infeasible(constraints, x)
     if closest is None:
         return Anchor(x, None)
-    projected = _project(constraints, closest, backend)
+    projected = project(constraints, closest, backend)
     if projected is not None:
         return Anchor(projected, True)
-    if np.any(np.abs(constraints.excess(closest)) > _CONSISTENT * constraints.row_sizes(closest)):
-        return Anchor(closest, False)
-    constraints.admit(closest)
-    return Anchor(closest, True)
+    return Anchor(closest, constraints.admit(closest))
 
 
-def _project(constraints: Constraints, x: Array, backend: Backend) -> Array | None:
+def project(constraints: Constraints, x: Array, backend: Backend) -> Array | None:
     """The nearest feasible point, in the units that the columns of the rows suggest."""
     if not constraints.infeasibility(x):
         return x
     units = equilibrate(constraints.region.rows)[1]
-    for _ in range(3):  # a long step leaves a rounding error for the next to remove
+    for _ in range(_ROUNDS):
         step = solve_bundle_qp(
             np.zeros((1, len(x))),
             np.zeros(1),
@@ -58,3 +55,16 @@ def _project(constraints: Constraints, x: Array, backend: Backend) -> Array | No
         if not constraints.infeasibility(x):
             return x
     return None
+
+
+def _least_infeasible(constraints: Constraints, x: Array) -> Array | None:
+    closest = None
+    for _ in range(_ROUNDS):
+        step = least_violation(constraints.steps(x))
+        if step is None:
+            break
+        before, x = constraints.infeasibility(x), constraints.clip(x + step)
+        closest = x
+        if not 0 < constraints.infeasibility(x) < 1e-3 * before:  # else it may be the LP's error
+            break
+    return closest

@@ -103,6 +103,8 @@ def require_memory(entries: int, what: str, remedy: str) -> None:
 
 
 def describe(value: Any) -> str:
+    if isinstance(value, type):
+        return f"the class {value.__name__} itself"
     text = repr(value)
     return text if len(text) <= 40 else f"a {type(value).__name__}"
 

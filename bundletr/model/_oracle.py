@@ -114,9 +114,7 @@ class CountedOracle:
 
     def _start_differences(self) -> None:
         if self._jac:
-            raise ValueError(
-                "jac is True, but fun returned a bare value; expected (value, subgradient)"
-            )
+            raise ValueError("fun returned a bare value; expected (value, subgradient)")
         if not self.uses_differences:
             self.uses_differences = True
             warnings.warn(

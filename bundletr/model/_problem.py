@@ -43,15 +43,25 @@ class Problem:
 
     def evaluate_starts(self, earlier: Array | None) -> list[Evaluation]:
         """Evaluate an earlier run's point, if any, and x0. Return the finite ones, best first."""
-        others = [] if earlier is None or np.array_equal(earlier, self.x0) else [earlier]
-        points = [self.evaluate(x) for x in [*others, self.x0]]
+        starts = [self.x0]
+        if earlier is not None:  # a second point, to tell whether the objective is the same
+            other = self.neighbour(earlier) if np.array_equal(earlier, self.x0) else self.x0
+            starts = [earlier] if other is None else [earlier, other]
+        points = [self.evaluate(x) for x in starts]
         finite = [point for point in points if point.is_finite]
         if finite:
             return sorted(finite, key=lambda p: (self.constraints.infeasibility(p.x), p.value))
-        found = f"the value of fun is {points[-1].value}"
-        if math.isfinite(points[-1].value):
-            found = f"the subgradient has an entry of size {np.abs(points[-1].subgradient).max()}"
+        found = f"the value of fun is {points[0].value}"
+        if math.isfinite(points[0].value):
+            found = f"the subgradient has an entry of size {np.abs(points[0].subgradient).max()}"
         raise ValueError(f"{found} at x0 (within the bounds); expected a start where it is finite")
+
+    def neighbour(self, x: Array) -> Array | None:
+        """A nearby point in no special direction, unless the bounds allow none."""
+        move = 0.01 * np.maximum(np.abs(x), 1.0) * np.cos(1.0 + 2 * np.arange(self.n))
+        ahead, behind = self.constraints.clip(x + move), self.constraints.clip(x - move)
+        point = np.where(ahead == x, behind, ahead)
+        return None if np.array_equal(point, x) else point
 
     def shaped(self, flat: Array) -> Array:
         """A copy in the shape of x0."""

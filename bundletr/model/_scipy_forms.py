@@ -47,6 +47,13 @@ def _unzip(bounds: Any, n: int) -> tuple[Any, Any]:
     pairs = as_ndarray(bounds if hasattr(bounds, "shape") else list(bounds), "bounds")
     if pairs.shape != (2,) and (pairs.shape[-1:] != (2,) or pairs.size != 2 * n):
         raise ValueError(f"bounds has shape {pairs.shape}; {expected}")
+    is_two_arrays = isinstance(bounds, tuple) and all(
+        np.ndim(one) == 1 and hasattr(one, "shape") for one in bounds
+    )
+    if n == 2 and is_two_arrays and np.all(pairs[..., 0] == pairs[..., 1]):
+        raise ValueError(
+            f"bounds looks like (lower, upper), which would fix both variables; {expected}"
+        )
     return pairs[..., 0], pairs[..., 1]
 
 
@@ -65,7 +72,9 @@ def _limit(given: Any, absent: float, shape: tuple[int, ...], name: str, per: st
     limit = real_array(raw, name)
     if limit.size not in (1, size):
         raise ValueError(f"{name} has shape {limit.shape}; expected 1 value or {size}, one a {per}")
-    require_finite(limit[limit != absent], name)
+    if np.any(np.isnan(limit) | (limit == -absent)):
+        found = "NaN" if np.isnan(limit).any() else -absent
+        raise ValueError(f"{name} contains {found}; expected numbers, or {absent} for no limit")
     return np.broadcast_to(limit.ravel(), size).copy()
 
 

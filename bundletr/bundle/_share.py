@@ -1,0 +1,49 @@
+"""How much of a step to take. If a convex f does not fall on a part of a step, the cut from there
+refutes the whole step as well as one from its end. That serves twice.
+
+After a non-finite value, ever smaller parts of the same step are tried.
+
+A step that the stopping test asks for can be a million times longer than those before it, and a
+cut from its end has too large an error to serve in the certificate. So such a step is probed at a
+short length, which grows where that fails to refute it.
+"""
+
+import math
+
+from subproblems import BundleStep
+
+from ._bisection import Trial
+
+
+class StepShare:
+    """The share of the next step to take.
+
+    Attributes
+    ----------
+    failures : int
+        Non-finite values in a row.
+    """
+
+    def __init__(self) -> None:
+        self.failures = 0
+        self._probe_length = math.inf  # in the metric
+
+    def of(self, t: float, step: BundleStep) -> float:
+        whole = math.sqrt(t * max(step.decrease - step.error, 0.0))
+        probed = self._probe_length / whole if whole > 3 * self._probe_length else 1.0
+        return probed * 0.5 ** (self.failures * (self.failures + 1) / 2)
+
+    def start_probing(self, t: float, target: float) -> None:
+        """Unless already probing, begin at the length of a step that gains `target` with this t."""
+        if self._probe_length == math.inf:
+            self._probe_length = math.sqrt(t * target)
+
+    def stop_probing(self) -> None:
+        self._probe_length = math.inf
+
+    def adapt(self, trial: Trial, share: float) -> None:
+        """Learn from a probe of this share of the step."""
+        if trial.slope - share * trial.error < -0.5 * trial.predicted:  # the step still looks good
+            self._probe_length *= 10
+        elif share * trial.error > 3 * trial.predicted:
+            self._probe_length /= 2
