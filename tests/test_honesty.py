@@ -130,6 +130,18 @@ def test_unbounded(oracle):
     assert bt.minimize(oracle, [1, 1], maxfev=60).status is bt.Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("seed", range(8))
+def test_unbounded_quadratics(seed):
+    rng = np.random.default_rng(seed)
+    root, cost = rng.normal(size=(3, 5)), rng.normal(size=5)
+    hessian = root.T @ root
+    result = bt.minimize(
+        lambda x: (x @ hessian @ x / 2 + cost @ x, hessian @ x + cost), np.zeros(5)
+    )
+    assert result.status is bt.Status.UNBOUNDED
+    assert "nonconvex" not in result.message
+
+
 def test_a_far_bound_is_not_unbounded():
     assert_optimal(bt.minimize(lambda x: (-x, -1), [0], bounds=(0, 1e18)), -1e18)
 
@@ -141,11 +153,12 @@ def test_lower_bound_needs_a_bounded_set():
     assert bt.minimize(distance, [0, 0, 0], maxfev=1).lower_bound == -np.inf
 
 
-def test_rows_that_conflict_only_by_rounding_are_feasible():
-    rows = [LinearConstraint([1, 1, 1], total, total) for total in (1, 1 + 1e-11)]
-    result = bt.minimize(distance, [0, 0, 0], constraints=rows)
+@pytest.mark.parametrize("conflict", [1e-15, 1e-13, 1e-12, 3e-12, 1e-11, 1e-10])
+def test_rows_that_conflict_only_by_rounding_are_feasible(conflict):
+    rows = [LinearConstraint([1, 1, 1], total, total) for total in (1, 1 + conflict)]
+    result = bt.minimize(distance, [1, 1, 1], constraints=rows)
     assert_optimal(result, 2.0)
-    assert result.maxcv < 2e-11
+    assert result.maxcv < conflict + 1e-11
 
 
 def test_many_variables_on_a_simplex():

@@ -14,7 +14,7 @@ from ..model._oracle import Evaluation
 from ..model._problem import Problem
 from ..run._budget import BudgetSpent
 from ..run._method import Iteration, Proof
-from ..run._status import Stop
+from ..run._status import Status, Stop
 from . import _endings as endings
 from ._bisection import Bisection, Kind, Trial, Violation
 from ._guard import ConvexityGuard
@@ -47,7 +47,7 @@ class BundleSearch:
         self._has_started = False
         self._merit, self._tolerance = Merit(problem.constraints), Tolerance(tol)
         self._stopping = StoppingTest(model, self._tolerance, problem.x0)
-        self._watch = Watch(problem, self._tolerance)
+        self._watch = Watch(problem, model, self._tolerance)
         self._guard = ConvexityGuard(problem, model.bundle, self._tolerance)
         self._share = StepShare()
         self._anchor = problem.x0
@@ -91,14 +91,20 @@ class BundleSearch:
         beta = self._weight()
         step = self._plan(beta)
         if isinstance(step, Stop):
-            audit = self._audit() if step is endings.OPTIMAL else None
-            return audit or step
+            return self._reconsider(step)
         self._merit.cover(step.multipliers.rows)
         t, share = self._bisection.t, self._share.of(self._bisection.t, step)
         predicted = share * (step.decrease + self._merit.predicted_gain(beta))
         x = self._model.trial_point(step, share, should_be_feasible=share * beta in (0, 1))
         kind = self._judge(self._problem.evaluate(x), step, share, predicted)
         return self._iteration(t, kind, predicted, share * beta)
+
+    def _reconsider(self, stop: Stop) -> Iteration | Stop:
+        if stop is endings.OPTIMAL:
+            return self._audit() or stop
+        if stop.status is Status.STALLED and self._watch.is_unbounded(has_stalled=True):
+            return endings.UNBOUNDED
+        return stop
 
     def _audit(self) -> Iteration | None:
         x = self._guard.audit_point()
@@ -126,7 +132,7 @@ class BundleSearch:
     def _plan(self, beta: float) -> BundleStep | Stop:
         """The next step to try, or the reason why there is none."""
         step = self._model.solve(self._bisection.t, beta, self._tolerance.target)
-        if self._watch.is_unbounded(step):
+        if self._watch.is_unbounded():
             return endings.UNBOUNDED
         if self._watch.is_stuck:
             return self._restart(beta, step)
@@ -222,7 +228,9 @@ class BundleSearch:
         proof = self._model.proof(self._problem.best.x, self._problem.best.value)
         if not self._guard.trusts_the_cuts:
             proof = proof._replace(subgradient=None)
-        caveat = endings.NONCONVEX if self._guard.is_contradicted else self._remark
+        # Far out on an unbounded problem, the oracle's own rounding can contradict convexity.
+        is_blamed = self._guard.is_contradicted and not self._watch.is_unbounded(has_stalled=True)
+        caveat = endings.NONCONVEX if is_blamed else self._remark
         return proof._replace(caveat=caveat)
 
     def memory(self) -> Memory | None:

@@ -1,8 +1,8 @@
 """The stopping test.
 
 A small predicted decrease may only mean a small t, or a metric that hides a direction. So the
-test is on the certificate instead: it must rule out a gain of more than the target anywhere in a
-box around the centre that is far larger than the problem's own scale, variable by variable.
+test is on the certificate instead: it must rule out a gain of more than the target anywhere in an
+ellipsoid around the centre whose axes follow the problem's own scale, variable by variable.
 """
 
 from enum import Enum, auto
@@ -17,15 +17,16 @@ from ._model import CuttingPlaneModel
 from ._tolerance import Tolerance
 
 _WORTH_A_CALL = 0.7  # the predicted decrease, in targets, below which a step is not tried
-# The half-width of the box, in lengths of each variable. The longer reach sees through nearly
-# collinear data, but takes values of t that only a small QP resolves at a fair price.
-_LONG_REACH, _REACH, _FEW_VARIABLES = 1e6, 1e3, 100
+# The semi-axes, in lengths of each variable: the first if rounding lets the QP decide, or else the
+# second. A long reach sees through nearly collinear data, but takes values of t that only a small
+# QP resolves.
+_REACHES_WITH_FEW, _REACHES_WITH_MANY, _FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
 _CANCELLED = 1e-12  # a sum this small beside its terms is zero
 _MOST_SOLVES = 25
 
 
 class Verdict(Enum):
-    PROVEN = auto()  # the certificate holds in the whole box
+    PROVEN = auto()  # the certificate holds in the whole ellipsoid
     GO_ON = auto()  # a longer step promises a decrease
     UNDECIDED = auto()  # rounding in the QP prevents both
 
@@ -46,10 +47,18 @@ class StoppingTest:
         return step.decrease > _WORTH_A_CALL * self._tolerance.target
 
     def look_ahead(self, t: float, step: BundleStep) -> Lookahead:
+        """Decide for the longest reach that rounding allows."""
+        long, short = _REACHES_WITH_FEW if len(step.d) <= _FEW_VARIABLES else _REACHES_WITH_MANY
+        ahead = self._raise_t(t, step, long)
+        if ahead.verdict is not Verdict.UNDECIDED:
+            return ahead
+        return self._raise_t(t, self._model.solve(t, 0.0, self._tolerance.target), short)
+
+    def _raise_t(self, t: float, step: BundleStep, reach: float) -> Lookahead:
         """Raise t until either the certificate or the step is good enough."""
         target = self._tolerance.target
         for _ in range(_MOST_SOLVES):
-            if step.error + self._gain_in_box(step) <= target:
+            if step.error + self._gain_within(step, reach) <= target:
                 return Lookahead(Verdict.PROVEN, t, step)
             if self.is_worth_a_call(step):
                 return Lookahead(Verdict.GO_ON if step.converged else Verdict.UNDECIDED, t, step)
@@ -71,12 +80,12 @@ class StoppingTest:
         lengths = np.maximum(np.maximum(np.abs(x), np.abs(x - self._x0)), natural)
         return np.where(lengths > 0, lengths, lengths.max() or 1.0)
 
-    def _gain_in_box(self, step: BundleStep) -> float:
-        """The most that the aggregate subgradient can gain within the box and the bounds."""
+    def _gain_within(self, step: BundleStep, reach: float) -> float:
+        """The most that the aggregate subgradient can gain within the reach and the bounds."""
         s, region = step.subgradient, self._model.constraints.region
         x = self._model.bundle.centre
         room = np.where(s > 0, x - region.lower, region.upper - x)
-        factor = _LONG_REACH if len(x) <= _FEW_VARIABLES else _REACH
-        reach = np.minimum(factor * self.lengths(step), room)
-        remains = ~(np.abs(s) <= _CANCELLED * self._model.term_sizes(step))
-        return float(np.abs(s[remains]) @ reach[remains])
+        axes, slopes = reach * self.lengths(step), np.abs(s)
+        slopes[slopes <= _CANCELLED * self._model.term_sizes(step)] = 0.0
+        in_box = float(slopes @ np.minimum(axes, room))
+        return min(in_box, float(np.linalg.norm(slopes * axes)))

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from subproblems import BundleStep
 from subproblems._linear import linear_lower_bound
 
 from ..model._problem import Problem
+from ._model import CuttingPlaneModel
 from ._tolerance import Tolerance
 
 FAILED_CALL, INEXACT, REPEATED_POINT = 1, 2, 10  # what each setback costs in patience
@@ -24,8 +24,8 @@ class Watch:
         Whether the metric was restarted in that time.
     """
 
-    def __init__(self, problem: Problem, tolerance: Tolerance) -> None:
-        self._problem, self._tolerance = problem, tolerance
+    def __init__(self, problem: Problem, model: CuttingPlaneModel, tolerance: Tolerance) -> None:
+        self._problem, self._model, self._tolerance = problem, model, tolerance
         self._mark = problem.best
         self._setbacks = self._failed_calls = 0
         self.has_restarted = False
@@ -52,7 +52,7 @@ class Watch:
     def blames_the_domain(self) -> bool:
         return self._failed_calls >= _PATIENCE // 8
 
-    def is_unbounded(self, step: BundleStep) -> bool:
+    def is_unbounded(self, has_stalled: bool = False) -> bool:
         """Whether the value has fallen out of all proportion, and the constraints allow more."""
         best, first = self._problem.best, self._tolerance
         fall = first.first_value - best.value
@@ -60,7 +60,11 @@ class Watch:
             return False
         if np.abs(best.x).max() > _FAR * max(1, np.abs(self._problem.x0).max()):
             return True
-        bottomless = _BOTTOMLESS_IF_STUCK if self.has_restarted else _BOTTOMLESS
+        bottomless = _BOTTOMLESS_IF_STUCK if has_stalled else _BOTTOMLESS
         if fall <= bottomless * max(abs(first.first_value), first.first_change):
             return False
-        return linear_lower_bound(step.subgradient, self._problem.constraints.region) == -np.inf
+        slope, region = (
+            self._model.proof(best.x, best.value).subgradient,
+            self._problem.constraints.region,
+        )
+        return slope is not None and linear_lower_bound(slope, region) == -np.inf

@@ -29,7 +29,7 @@ def find_anchor(constraints: Constraints, x: Array, backend: Backend) -> Anchor:
     if closest is None:
         return Anchor(x, None)
     projected = project(constraints, closest, backend)
-    if projected is not None:
+    if projected is not None and projected is not closest:
         return Anchor(projected, True)
     return Anchor(closest, constraints.admit(closest))
 
