@@ -58,6 +58,10 @@ class Constraints:
             return 0.0
         return float(np.sum(violations / self.row_norms))
 
+    def is_met(self, x: Array, share: float) -> bool:
+        """Whether each row holds at x to rounding plus this share of its terms."""
+        return self._are_negligible(_violations(self.region, x), x, share)
+
     def leeway(self, x: Array) -> Array:
         """By how much one step from x may miss each row."""
         return 4 * EPS * self.row_sizes(x)
@@ -75,7 +79,7 @@ class Constraints:
     def admit(self, x: Array) -> bool:
         """Move the limits so that they hold at x, if rounding in the data can explain the miss."""
         region = self.region
-        if not self._are_negligible(_violations(region, x), x, _CONSISTENT):
+        if not self.is_met(x, _CONSISTENT):
             return False
         values = region.rows @ x
         is_equality = region.row_lower == region.row_upper

@@ -10,6 +10,7 @@ from subproblems._linear import equilibrate, least_violation
 
 from ._constraints import Constraints
 
+_LP_ERROR = 1e-4  # a relative violation that no inaccuracy of the linear program explains
 _ROUNDS = 3  # a long step leaves a rounding error for the next to remove
 
 
@@ -28,6 +29,8 @@ def find_anchor(constraints: Constraints, x: Array, backend: Backend) -> Anchor:
     closest = _least_infeasible(constraints, x)
     if closest is None:
         return Anchor(x, None)
+    if not constraints.is_met(closest, _LP_ERROR):
+        return Anchor(closest, False)
     projected = project(constraints, closest, backend)
     if projected is not None and projected is not closest:
         return Anchor(projected, True)
