@@ -63,9 +63,8 @@ class StoppingTest:
             if self.is_worth_a_call(step):
                 return Lookahead(Verdict.GO_ON if step.converged else Verdict.UNDECIDED, t, step)
             # Up to this factor, the present multipliers show that no step is worth a call.
-            covered = (_WORTH_A_CALL * target - step.error) / max(
-                step.decrease - step.error, 1e-300
-            )
+            grows_with_t = max(step.decrease - step.error, 1e-300)
+            covered = (_WORTH_A_CALL * target - step.error) / grows_with_t
             t *= min(max(10.0, covered), 1e3)
             if not t < 1e290:
                 break

@@ -83,9 +83,8 @@ class Bundle:
 
     def add(self, point: Evaluation, eps: float = EPS) -> None:
         """Add a cut of precision `eps`. If it passes above the centre, it is mirrored below."""
-        terms = abs(self.value - point.value) + np.abs(point.subgradient) @ np.abs(
-            point.x - self.centre
-        )
+        distances = np.abs(point.x - self.centre)
+        terms = abs(self.value - point.value) + np.abs(point.subgradient) @ distances
         self._column("age")[:] += 1
         error = abs(self.error_of(point)) + 2 * eps * float(terms)
         self._append(point.subgradient, error, 0.0, self.trail.append(point.x, point.value))
@@ -117,9 +116,8 @@ class Bundle:
 
     def _append(self, subgradient: Array, error: float, weight: float, source: int) -> None:
         self._make_room()
-        self._write(
-            self._size, subgradient, (error, np.linalg.norm(subgradient), weight, 0, source)
-        )
+        record = (error, np.linalg.norm(subgradient), weight, 0, source)
+        self._write(self._size, subgradient, record)
         self._size += 1
 
     def _make_room(self) -> None:

@@ -63,8 +63,6 @@ class Watch:
         bottomless = _BOTTOMLESS_IF_STUCK if has_stalled else _BOTTOMLESS
         if fall <= bottomless * max(abs(first.first_value), first.first_change):
             return False
-        slope, region = (
-            self._model.proof(best.x, best.value).subgradient,
-            self._problem.constraints.region,
-        )
+        slope = self._model.proof(best.x, best.value).subgradient
+        region = self._problem.constraints.region
         return slope is not None and linear_lower_bound(slope, region) == -np.inf

@@ -51,16 +51,15 @@ class Constraints:
 
     def infeasibility(self, x: Array) -> float:
         """The sum of |h(x)| over rows of unit length, and exactly 0 for a feasible x."""
-        if not len(self.row_norms):
+        if not len(self.row_norms) or self.is_met(x, _FEASIBLE):
             return 0.0
-        violations = _violations(self.region, x)
-        if self._are_negligible(violations, x, _FEASIBLE):
-            return 0.0
-        return float(np.sum(violations / self.row_norms))
+        return float(np.sum(_violations(self.region, x) / self.row_norms))
 
     def is_met(self, x: Array, share: float) -> bool:
         """Whether each row holds at x to rounding plus this share of its terms."""
-        return self._are_negligible(_violations(self.region, x), x, share)
+        ordinary = self.magnitudes @ np.clip(np.abs(x), _SMALLEST_SIZE, _LARGEST_SIZE)
+        allowed = share * ordinary + 16 * EPS * self.row_sizes(x)
+        return bool(np.all(_violations(self.region, x) <= allowed))
 
     def leeway(self, x: Array) -> Array:
         """By how much one step from x may miss each row."""
@@ -93,10 +92,6 @@ class Constraints:
     def split(self, multipliers: Array) -> list[Array]:
         """One array for each of the user's constraint objects, in the user's own units."""
         return np.split(multipliers * self._factors, np.cumsum(self._row_counts, dtype=int))[:-1]
-
-    def _are_negligible(self, violations: Array, x: Array, share: float) -> bool:
-        ordinary = self.magnitudes @ np.clip(np.abs(x), _SMALLEST_SIZE, _LARGEST_SIZE)
-        return bool(np.all(violations <= share * ordinary + 16 * EPS * self.row_sizes(x)))
 
 
 def _violations(region: Polyhedron, x: Array) -> Array:
