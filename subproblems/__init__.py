@@ -1,7 +1,8 @@
 """The subproblems of bundletr: arrays in, a step and its multipliers out."""
 
-from ._bundle_qp import BundleStep, Multipliers, solve_bundle_qp
+from ._bundle_qp import BundleStep, solve_bundle_qp
 from ._polyhedron import Polyhedron
+from ._routes import Multipliers
 from .backends import DAQP, OSQP, Backend, Cvxpy, QPSolution, QuadraticProgram
 
 __all__ = [

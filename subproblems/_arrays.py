@@ -24,6 +24,11 @@ def row_norms(matrix: Matrix) -> Array:
     return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
 
 
+def transformed(rows: Array, scaling: Array) -> Array:
+    """Gradients in the variables z with ``d = W @ z``, given W or its diagonal."""
+    return rows @ scaling if scaling.ndim == 2 else rows * scaling
+
+
 def or_one(sizes: Array) -> Array:
     """Make sizes safe to divide by."""
     return np.where(sizes > 0, sizes, 1.0)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from subproblems._arrays import Array
+from subproblems._arrays import Array, transformed
 
 _DILATION = 1.2  # the most that one update shortens a direction
 _DIAGONAL_RATE = 0.01  # what it does to a coordinate with an average share of the direction
@@ -38,7 +38,7 @@ class Metric:
 
     def dilate(self, difference: Array) -> None:
         """Shorten the steps along which the subgradient changes by this difference."""
-        direction = self._transform(difference)
+        direction = transformed(difference, self.scaling)
         length = np.linalg.norm(direction)
         if self.kind == "none" or not 0 < length < np.inf:
             return
@@ -64,14 +64,11 @@ class Metric:
 
     def slope(self, subgradient: Array) -> float:
         """The length of a subgradient."""
-        return float(np.linalg.norm(self._transform(subgradient)))
+        return float(np.linalg.norm(transformed(subgradient, self.scaling)))
 
     def size(self, x: Array) -> float:
         """The length of x in the units of its entries, or 1 if that is more."""
         return max(1.0, float(np.linalg.norm(x / self._units)))
-
-    def _transform(self, subgradient: Array) -> Array:
-        return subgradient @ self.scaling if self.kind == "full" else subgradient * self.scaling
 
 
 def _units_from(partials: Array) -> Array:

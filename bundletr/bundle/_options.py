@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar
 
 from subproblems import Backend
-from subproblems._bundle_qp import keeps_sparse
+from subproblems._routes import keeps_sparse
 from subproblems.backends import BY_NAME, as_backend
 
 from ..model._inputs import (

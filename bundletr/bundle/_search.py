@@ -164,7 +164,7 @@ class BundleSearch:
             return endings.NO_PROGRESS
         self._watch.note_restart()
         self._share.stop_probing()
-        length = self._model.metric.restart(self._stopping.lengths(step))
+        length = self._model.metric.restart(self._stopping.lengths(self._model.term_sizes(step)))
         self._bisection.jump(length / (self._tolerance.size or 1.0) * length)
         return self._plan(beta)
 

@@ -71,10 +71,10 @@ class StoppingTest:
             step = self._model.solve(t, 0.0, target)
         return Lookahead(Verdict.UNDECIDED, t, step)
 
-    def lengths(self, step: BundleStep) -> Array:
+    def lengths(self, term_sizes: Array) -> Array:
         """Each variable's scale: its size, its travel, or the move that changes f by its size."""
         x = self._model.bundle.centre
-        partials = np.maximum(self._model.metric.largest_partials, self._model.term_sizes(step))
+        partials = np.maximum(self._model.metric.largest_partials, term_sizes)
         natural = self._tolerance.size / np.where(partials > 0, partials, np.inf)
         lengths = np.maximum(np.maximum(np.abs(x), np.abs(x - self._x0)), natural)
         return np.where(lengths > 0, lengths, lengths.max() or 1.0)
@@ -84,7 +84,8 @@ class StoppingTest:
         s, region = step.subgradient, self._model.constraints.region
         x = self._model.bundle.centre
         room = np.where(s > 0, x - region.lower, region.upper - x)
-        axes, slopes = reach * self.lengths(step), np.abs(s)
-        slopes[slopes <= _CANCELLED * self._model.term_sizes(step)] = 0.0
+        term_sizes = self._model.term_sizes(step)
+        axes, slopes = reach * self.lengths(term_sizes), np.abs(s)
+        slopes[slopes <= _CANCELLED * term_sizes] = 0.0
         in_box = float(slopes @ np.minimum(axes, room))
         return min(in_box, float(np.linalg.norm(slopes * axes)))

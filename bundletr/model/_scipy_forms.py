@@ -8,7 +8,7 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from subproblems._arrays import Array, Matrix, dense
-from subproblems._bundle_qp import keeps_sparse
+from subproblems._routes import keeps_sparse
 
 from ._inputs import as_ndarray, describe, real_array, require_finite
 
