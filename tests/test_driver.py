@@ -121,6 +121,15 @@ def test_warm_start_along_a_path_that_agrees_at_the_start():
     assert_optimal(bt.minimize(distance, [0, 0, 0], warm_start=at_zero), 1.0)
 
 
+def test_the_two_starts_of_a_warm_run_are_held_against_each_other():
+    def two_wells(x):
+        return min((abs(x[0]), np.sign(x[0])), (abs(x[0] - 10) + 1, np.sign(x[0] - 10)))
+
+    earlier = bt.minimize(lambda x: (abs(x) + 3, np.sign(x)), [0])
+    result = bt.minimize(two_wells, [10], warm_start=earlier)
+    assert (result.status, result.certificate) == (bt.Status.STALLED, None)
+
+
 @pytest.mark.parametrize("error", [RuntimeError("lost"), KeyboardInterrupt(), StopIteration()])
 @pytest.mark.parametrize("calls", [0, 30])
 def test_an_exception_keeps_the_work(error, calls):

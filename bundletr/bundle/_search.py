@@ -66,9 +66,10 @@ class BundleSearch:
             return endings.FEASIBILITY_UNKNOWN if feasible is None else endings.INFEASIBLE
         longest_t = self._recall(points)
         self._bundle.move_to(points[0].x, points[0].value)
-        for point in points:
-            self._model.learn(point, self._problem.oracle.eps)
+        self._model.learn(points[0], self._problem.oracle.eps)
         self._move_to(points[0])
+        for point in points[1:]:
+            self._learn(point)
         metric, (x, _, subgradient) = self._model.metric, points[0]
         t = min(metric.size(x) / (metric.slope(subgradient) or 1.0), longest_t)
         self._bisection = self._new_bisection(t, max(1.0, float(np.linalg.norm(x))))
@@ -112,8 +113,7 @@ class BundleSearch:
             return None
         point = self._problem.evaluate(x)
         if point.is_finite:
-            self._guard.objects_to(point)
-            self._model.learn(point, self._problem.oracle.eps)
+            self._learn(point)
         return self._iteration(self._bisection.t, "audit", 0.0, 0.0)
 
     def _iteration(self, t: float, kind: Kind, predicted: float, beta: float) -> Iteration:
@@ -188,13 +188,11 @@ class BundleSearch:
 
     def _absorb(self, point: Evaluation, step: BundleStep, share: float, predicted: float) -> Trial:
         """Keep the cut, and say what the trial showed."""
-        is_suspect, merges = self._guard.objects_to(point), self._bundle.merges
+        is_repeated, merges = self._model.knows(point.x), self._bundle.merges
+        is_suspect = self._learn(point)
         self._watch.note_setback(INEXACT * (is_suspect or not step.converged))
-        self._watch.note_setback(REPEATED_POINT * self._model.knows(point.x))
+        self._watch.note_setback(REPEATED_POINT * is_repeated)
         self._watch.note_progress()
-        self._model.learn(point, self._problem.oracle.eps)
-        if self._guard.is_contradicted:
-            self._share.stop_probing()
         return Trial(
             predicted=max(predicted, 1e-300),
             actual=self._actual_decrease(point),
@@ -204,6 +202,14 @@ class BundleSearch:
             proximity=share**2 * (step.decrease - step.error) / 2,
             merged=self._bundle.merges > merges,
         )
+
+    def _learn(self, point: Evaluation) -> bool:
+        """Keep the cut, and say whether it contradicts convexity."""
+        is_suspect = self._guard.objects_to(point)
+        self._model.learn(point, self._problem.oracle.eps)
+        if self._guard.is_contradicted:
+            self._share.stop_probing()
+        return is_suspect
 
     def _actual_decrease(self, point: Evaluation) -> float:
         decrease = self._bundle.value - point.value
