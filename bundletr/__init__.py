@@ -2,8 +2,16 @@
 
 from . import problems
 from ._check_oracle import OracleReport, check_oracle
+from ._lasso_path import LassoPath, lasso_path
 from ._minimize import minimize
 from .bundle._options import BundleTrustRegion
+from .model._domain import OutsideDomain
+from .model.terms._algebra import Oracle, Sum, Term
+from .model.terms._cvxpy import CvxpyTerm
+from .model.terms._norms import L1, GroupL2
+from .model.terms._prox import ProxTerm
+from .model.terms._quadratics import Quadratic, SquaredLoss
+from .proximal._options import ProximalPoint
 from .run._driver import Step
 from .run._result import Certificate, Result
 from .run._status import Status
@@ -11,13 +19,26 @@ from .run._status import Status
 __version__ = "0.1.0"
 
 __all__ = [
+    "L1",
     "BundleTrustRegion",
     "Certificate",
+    "CvxpyTerm",
+    "GroupL2",
+    "LassoPath",
+    "Oracle",
     "OracleReport",
+    "OutsideDomain",
+    "ProxTerm",
+    "ProximalPoint",
+    "Quadratic",
     "Result",
+    "SquaredLoss",
     "Status",
     "Step",
+    "Sum",
+    "Term",
     "check_oracle",
+    "lasso_path",
     "minimize",
     "problems",
 ]

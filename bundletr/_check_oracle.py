@@ -10,8 +10,10 @@ from numpy.typing import ArrayLike
 from subproblems._arrays import Array
 
 from .model._inputs import require_count
-from .model._oracle import ORACLE_ROUNDING, Evaluation
+from .model._objective import Evaluation
+from .model._oracle import ORACLE_ROUNDING
 from .model._problem import Problem
+from .model.terms._algebra import Term
 
 _DISTANCES = (0.5, 1e-5, 1.0, 1e-3, 0.1, 10.0, 0.3)  # of the samples, in sizes of the variables
 _NEGLIGIBLE = 1e-9  # of the changes in value: an oracle may be this inexact
@@ -84,6 +86,8 @@ def check_oracle(
     >>> check_oracle(lambda x: (x @ x, x), [1.0, 2.0]).ok
     False
     """
+    if isinstance(fun, Term):  # as a whole, and with the subgradient that calling it gives
+        fun = fun.__call__
     problem = Problem(fun, x0, jac or True, args, bounds, ())
     points = _sample(problem, require_count(samples, "samples", 2), np.random.default_rng(seed))
     if len(points) < 2:
@@ -97,6 +101,8 @@ def check_oracle(
 def _sample(problem: Problem, count: int, rng: np.random.Generator) -> list[Evaluation]:
     """Opposite pairs around earlier points. Short steps expose a wrong slope; long, a bend."""
     points = problem.evaluate_starts(None)
+    if not points[0].is_finite:
+        raise ValueError("x0 is outside the domain of fun; expected a start where it is finite")
     sizes = np.maximum(np.abs(problem.x0), 1.0)
     for call in range(count - 1):
         pair, is_second = divmod(call, 2)
@@ -114,7 +120,7 @@ def _line(points: list[Evaluation], pair: int, rng: np.random.Generator) -> tupl
     turn, way = divmod(pair, 3)
     direction = rng.normal(size=len(points[0].x))
     if way == 0:
-        x, _, subgradient = min(points, key=lambda point: point.value)
+        x, _, subgradient, *_ = min(points, key=lambda point: point.value)
         return x, -np.sign(subgradient) * np.abs(direction)
     if way == 2:  # steeper variables could hide a fault in this one
         direction *= np.arange(len(direction)) == turn % len(direction)
@@ -128,7 +134,7 @@ def _worst_pair(points: list[Evaluation], eps: float) -> tuple[float, float, Arr
     hidden = max(np.median(np.abs(values)), min(1.0, np.abs(values).max()))
     spread = np.median(np.abs(values - values[0]))
     candidates = []
-    for i, (x, value, subgradient) in enumerate(points):
+    for i, (x, value, subgradient, *_) in enumerate(points):
         violations = value + (ys - x) @ subgradient - values
         terms = abs(value) + np.abs(values) + (np.abs(ys) + np.abs(x)) @ np.abs(subgradient)
         inexact = _NEGLIGIBLE * (spread + np.abs(values - value))

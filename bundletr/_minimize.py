@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from .bundle._options import BundleTrustRegion
 from .model._inputs import describe, reject_unknown_keywords, require_choice, require_number
 from .model._problem import Problem
+from .proximal._options import ProximalPoint, default_inner
 from .run._budget import Budget
 from .run._driver import Driver, Step
 from .run._method import Method
@@ -16,7 +17,9 @@ from .run._progress import Progress
 from .run._result import Result, memory_of
 
 _DEFAULT_TOL = 1e-6
-_METHODS: dict[str, Callable[[], Method]] = {BundleTrustRegion.name: BundleTrustRegion}
+_METHODS: dict[str, Callable[[], Method]] = {
+    method.name: method for method in (BundleTrustRegion, ProximalPoint)
+}
 
 
 def minimize(
@@ -25,6 +28,7 @@ def minimize(
     *,
     args: Any = (),
     jac: bool | Callable[..., Any] | None = None,
+    hess: Callable[..., Any] | None = None,
     method: str | Method | None = None,
     bounds: Any = None,
     constraints: Any = (),
@@ -91,17 +95,17 @@ def minimize(
     """
     keywords = [name for name in inspect.signature(minimize).parameters if name != "unknown"]
     reject_unknown_keywords(unknown, keywords, "minimize")
-    chosen = _choose(method)
-    problem = Problem(fun, x0, jac, args, bounds, constraints)
+    problem = Problem(fun, x0, jac, args, bounds, constraints, hess)
+    chosen = _choose(method, problem)
     driver = Driver(problem, Budget(maxfev, maxiter, time_limit), callback, Progress(progress))
     tol = _DEFAULT_TOL if tol is None else require_number(tol, "tol")
     search = chosen._search(problem, tol, memory_of(warm_start, problem))
     return driver.run(search, chosen.name)
 
 
-def _choose(method: Any) -> Method:
+def _choose(method: Any, problem: Problem) -> Method:
     if method is None:
-        return BundleTrustRegion()
+        return ProximalPoint() if default_inner(problem) == "semismooth" else BundleTrustRegion()
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):

@@ -51,7 +51,7 @@ def _checked(
 def _on_free_coordinates(qp: StandardQP, z: Array, free: Mask, y: Array) -> StandardQP:
     """The QP with the other coordinates held, and a weak pull of the row multipliers toward y."""
     held = qp.rows @ np.where(free, 0.0, z)
-    held[: qp.cuts] -= y[: qp.cuts] @ held[: qp.cuts]  # a constant in all cuts only moves v
+    held[: qp.cuts] = qp.models.centred(held[: qp.cuts], y[: qp.cuts])
     give = _ELASTICITY * qp.norms
     give[: qp.cuts] = 0.0
     shift = held + give**2 * y

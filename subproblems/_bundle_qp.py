@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ._arrays import Array, transformed
+from ._arrays import Array, Indices, transformed
+from ._models import Models
 from ._polyhedron import Polyhedron
 from ._routes import Multipliers, ScaledQP
 from ._standard import Accuracy
@@ -49,6 +50,7 @@ def solve_bundle_qp(
     t: float,
     region: Polyhedron | None = None,
     *,
+    owners: Indices | None = None,
     scaling: Array | None = None,
     backend: str | Backend = "auto",
     start: Multipliers | None = None,
@@ -68,6 +70,9 @@ def solve_bundle_qp(
         The step parameter.
     region : Polyhedron, optional
         The allowed steps. The equalities of (IV.1.8) have both limits at ``-β h(x)``.
+    owners : ndarray of int, shape (k,), optional
+        For a sum with a model for each term, the model that each cut belongs to, numbered from 0
+        without gaps. The maximum is then taken within each model, and the maxima are added.
     scaling : ndarray, shape (n,) or (n, n), optional
         The matrix W, or its diagonal, of the metric ``|d| = norm(solve(W, d))``.
     backend : {"auto", "daqp", "osqp", "cvxpy"} or Backend
@@ -85,7 +90,8 @@ def solve_bundle_qp(
     m = len(region.row_lower)
     start = start or Multipliers(np.zeros(k), np.zeros(m), np.zeros(n))
     factor = np.sqrt(t) * (np.ones(n) if scaling is None else scaling)
-    scaled = ScaledQP(cuts, errors, region, factor, np.zeros(m) + leeway, Accuracy(rtol, atol))
+    models, accuracy = _models(owners, k), Accuracy(rtol, atol)
+    scaled = ScaledQP(cuts, errors, models, region, factor, np.zeros(m) + leeway, accuracy)
     z, multipliers, converged = scaled.solve(start, as_backend(backend))
 
     d = np.clip(factor @ z if factor.ndim == 2 else factor * z, region.lower, region.upper)
@@ -93,6 +99,16 @@ def solve_bundle_qp(
     error = float(multipliers.cuts @ errors) + region.support(multipliers.rows, multipliers.bounds)
     pull = transformed(subgradient, factor)
     return BundleStep(d, multipliers, subgradient, error, float(pull @ pull) + error, converged)
+
+
+def _models(owners: Indices | None, k: int) -> Models:
+    if owners is None:
+        return Models(np.zeros(k, dtype=np.intp))
+    owners = np.asarray(owners)
+    is_numbering = owners.shape == (k,) and owners.dtype.kind in "iu" and owners.min() == 0
+    if not (is_numbering and np.bincount(owners).all()):
+        raise ValueError(f"owners is {owners}; expected {k} integers from 0 up, without gaps")
+    return Models(owners.astype(np.intp))
 
 
 def _check_input(cuts: Array, errors: Array, t: float, region: Polyhedron | None) -> None:

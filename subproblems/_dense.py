@@ -56,12 +56,13 @@ def _normalized(qp: StandardQP, start: Array) -> tuple[QuadraticProgram, Array]:
     # Rows of constraints get unit length; cuts keep the coefficient -1 on v.
     divisor = np.where(is_cut, unit, or_one(qp.norms) * np.sqrt(unit))
     lower, upper = qp.lower / divisor, qp.upper / divisor
-    level = np.zeros(rows.shape[1] + 1)
-    level[-1] = 1.0
+    level = np.repeat([0.0, 1.0], [rows.shape[1], qp.models.count])
+    on_levels = np.zeros((count, qp.models.count))
+    on_levels[: qp.cuts] -= qp.models.membership()
     program = QuadraticProgram(
         hessian=np.diag(1.0 - level),
         linear=level,
-        rows=np.column_stack([rows * (np.sqrt(unit) / divisor)[:, None], -1.0 * is_cut]),
+        rows=np.hstack([rows * (np.sqrt(unit) / divisor)[:, None], on_levels]),
         lower=np.where(lower < -_FAR, -np.inf, lower),
         upper=np.where((upper > _FAR) & ~is_cut, np.inf, upper),
         guess=start * divisor / unit,

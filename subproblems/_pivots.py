@@ -34,7 +34,8 @@ def repair(qp: StandardQP, y: Array) -> Answer:
 def _activate_worst_row(qp: StandardQP, z: Array, side: Array) -> None:
     misses = qp.misses(z)
     heights = misses[: qp.cuts]
-    heights[:] = np.maximum(heights - heights[side[: qp.cuts] != 0].max(), 0.0)
+    levels = qp.models.maxima(np.where(side[: qp.cuts] != 0, heights, -np.inf))
+    heights[:] = np.maximum(heights - levels[qp.models.owners], 0.0)
     distances = np.where(side == 0, np.abs(misses) / or_one(qp.norms), 0.0)
     worst = np.argmax(distances)
     if distances[worst] > 0:
@@ -89,21 +90,23 @@ def _solve_face(qp: StandardQP, side: Array) -> tuple[Array | None, Array]:
     """Solve the QP with the active rows as equalities, for (z, y).
 
     If those rows are dependent, z is None and y is a ray along which the step stays the same.
-    The level v is eliminated through the shortest active cut, which cancels least.
+    Each level v is eliminated through its model's shortest active cut, which cancels least.
     """
-    active = np.flatnonzero(side)
-    cuts = active[active < qp.cuts]
-    anchor = cuts[np.argmin(qp.norms[cuts])]
-    others = active[active != anchor]
+    anchors = qp.models.least(np.where(side != 0, qp.norms, np.inf)[: qp.cuts])
+    is_other = side != 0
+    is_other[anchors] = False
+    others = np.flatnonzero(is_other)
     is_cut = others < qp.cuts
-    rows = qp.rows[others]
-    rows[is_cut] -= qp.rows[anchor]
-    limits = pressed_limits(side, qp.lower, qp.upper)[others] - is_cut * qp.upper[anchor]
+    own_anchors = anchors[qp.models.owners[others[is_cut]]]
+    rows, limits = qp.rows[others], pressed_limits(side, qp.lower, qp.upper)[others]
+    rows[is_cut] -= qp.rows[own_anchors]
+    limits[is_cut] -= qp.upper[own_anchors]
     norms = or_one(row_norms(rows))
-    z, weights = _nearest_point(-qp.rows[anchor], rows / norms[:, None], limits / norms)
+    origin = -qp.rows[anchors].sum(axis=0)
+    z, weights = _nearest_point(origin, rows / norms[:, None], limits / norms)
     y = np.zeros(len(side))
     y[others] = weights / norms
-    y[anchor] = (z is not None) - y[others[is_cut]].sum()
+    y[anchors] = (z is not None) - qp.models.sums(y[: qp.cuts])
     return z, y
 
 

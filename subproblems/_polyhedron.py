@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
-from ._arrays import Array, Matrix, pressed_limits
+from ._arrays import Array, Indices, Matrix, pressed_limits
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,20 @@ class Polyhedron:
         """The polyhedron with no rows and no bounds."""
         none = np.zeros(0)
         return cls(np.zeros((0, n)), none, none, np.full(n, -np.inf), np.full(n, np.inf))
+
+    def with_rows(self, rows: Array, upper: Array) -> Polyhedron:
+        """The part of this set where also ``rows @ x <= upper``."""
+        blocks = [self.rows, rows]
+        stacked = sparse.vstack(blocks, "csr") if sparse.issparse(self.rows) else np.vstack(blocks)
+        row_lower = np.append(self.row_lower, np.full(len(upper), -np.inf))
+        return Polyhedron(
+            stacked, row_lower, np.append(self.row_upper, upper), self.lower, self.upper
+        )
+
+    def restricted(self, columns: Indices) -> Polyhedron:
+        """The set of these coordinates, with the others at zero."""
+        limits = (self.row_lower, self.row_upper, self.lower[columns], self.upper[columns])
+        return Polyhedron(self.rows[:, columns], *limits)
 
     def support(self, row_multipliers: Array, bound_multipliers: Array) -> float:
         """An upper bound on ``(rows.T @ row_multipliers + bound_multipliers) @ x`` in the set."""

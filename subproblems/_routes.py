@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ._arrays import Array, Matrix, admissible, dense, or_one, row_norms, transformed
+from ._arrays import Array, Mask, Matrix, admissible, dense, or_one, row_norms, transformed
 from ._box import solve_in_box
 from ._dense import solve_dense
+from ._models import Models
 from ._polyhedron import Polyhedron
 from ._sparse import SparseQP
 from ._sparse_newton import SparseRows
 from ._standard import Accuracy, Answer, StandardQP
 from .backends import Backend
 
-_FEW_VARIABLES = 100  # up to here, and some more for each row, bounds are cheapest as ordinary rows
+FEW_VARIABLES = 100  # up to here, and some more for each row, bounds are cheapest as ordinary rows
 _DENSE_FALLBACK = 1000  # and up to here they can be, should Newton's method fail
 _FEW_ROWS = 20  # this many sparse rows cost no more than so many cuts
 _FEW_ENTRIES = 100_000  # a matrix of this size is faster dense
@@ -27,7 +28,7 @@ _FEW_ENTRIES = 100_000  # a matrix of this size is faster dense
 class Multipliers(NamedTuple):
     """The duals of the subproblem: positive at an upper limit, negative at a lower one."""
 
-    cuts: Array  # μ, on the unit simplex
+    cuts: Array  # μ, on the unit simplex for each model
     rows: Array  # σ
     bounds: Array
 
@@ -35,7 +36,7 @@ class Multipliers(NamedTuple):
 def keeps_sparse(rows: Matrix) -> bool:
     """Whether these rows are worked on in sparse form, which needs a diagonal metric."""
     m, n = rows.shape
-    few_entries = _FEW_ENTRIES * (20 if n <= _FEW_VARIABLES else 1)
+    few_entries = _FEW_ENTRIES * (20 if n <= FEW_VARIABLES else 1)
     return bool(sparse.issparse(rows) and m > _FEW_ROWS and m * n > few_entries)
 
 
@@ -51,6 +52,7 @@ class ScaledQP:
 
     cuts: Array
     errors: Array
+    models: Models
     region: Polyhedron
     factor: Array
     leeway: Array
@@ -59,7 +61,7 @@ class ScaledQP:
     def solve(self, start: Multipliers, backend: Backend) -> _Solved:
         if self.factor.ndim == 1 and keeps_sparse(self.region.rows):
             return self._sparse(start, backend)
-        is_wide = len(self.factor) > _FEW_VARIABLES + 4 * len(self.leeway)
+        is_wide = len(self.factor) > FEW_VARIABLES + 4 * len(self.leeway)
         if self.factor.ndim == 1 and is_wide and self._bounded.any():
             solved = self._clipped(start, backend)
             if solved.converged:
@@ -69,7 +71,7 @@ class ScaledQP:
         return self._dense(start, backend)
 
     @cached_property
-    def _bounded(self) -> Array:
+    def _bounded(self) -> Mask:
         return np.asarray(np.isfinite(self.region.lower) | np.isfinite(self.region.upper))
 
     def _dense(self, start: Multipliers, backend: Backend) -> _Solved:
@@ -107,7 +109,7 @@ class ScaledQP:
             lower=np.concatenate([np.full(k, -np.inf), lower]),
             upper=np.concatenate([self.errors, upper]),
             leeway=np.concatenate([np.zeros(k), leeway]),
-            cuts=k,
+            models=self.models,
             accuracy=self.accuracy,
         )
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from scipy.optimize import brentq
 
 
-def minimize_on_segment(slope: Callable[[float], float]) -> float:
+def minimize_on_segment(slope: Callable[[float], float], rtol: float = 1e-10) -> float:
     """The minimizer on [0, 1] of a convex function with the given derivative."""
     if slope(1.0) <= 0:
         return 1.0
     if not slope(0.0) < 0:
         return 0.0
-    return float(brentq(slope, 0.0, 1.0, xtol=1e-300, rtol=1e-10, maxiter=200, disp=False))
+    return float(brentq(slope, 0.0, 1.0, xtol=1e-300, rtol=rtol, maxiter=200, disp=False))

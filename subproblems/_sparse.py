@@ -80,8 +80,9 @@ class SparseQP:
         (k, n), (square, support) = cuts.rows.shape, self._dual_terms(start)
         forced = np.abs(rows.excess(np.zeros(n))).max() ** 2
         unit = max(square + abs(support), forced, cuts.accuracy.absolute) or 1.0
-        length, level = np.sqrt(unit), np.append(np.zeros(n), 1.0)
-        blocks = [[sparse.csr_array(cuts.rows / length), -np.ones((k, 1))], [rows.matrix, None]]
+        length, level = np.sqrt(unit), np.repeat([0.0, 1.0], [n, cuts.models.count])
+        on_levels = -cuts.models.membership()
+        blocks = [[sparse.csr_array(cuts.rows / length), on_levels], [rows.matrix, None]]
         solution = backend.solve(
             QuadraticProgram(
                 hessian=sparse.diags_array(1 - level, format="csc"),
@@ -116,8 +117,8 @@ class SparseQP:
         along, square = float(z @ move), float(move @ move)
 
         def slope(length: float) -> float:
-            top = np.argmax(heights + length * rises)
+            tops = self.cuts.models.least(-(heights + length * rises))
             penalty = excess(values + length * changes, rows.lower, rows.upper) @ changes / softness
-            return float(rises[top] + along + length * square + penalty)
+            return float(rises[tops].sum() + along + length * square + penalty)
 
         return minimize_on_segment(slope)

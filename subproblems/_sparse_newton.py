@@ -64,7 +64,7 @@ def newton_point(
     reduced = replace(
         cuts,
         rows=np.hstack([response[:, :n], np.sqrt(softness) * response[:, n:]]),
-        upper=cuts.upper - heights + start @ heights,
+        upper=cuts.upper - cuts.models.centred(heights, start),
         accuracy=Accuracy(1e-3 * cuts.accuracy.relative, 1e-3 * cuts.accuracy.absolute),
     )
     answer = solve_dense(reduced, start, backend)

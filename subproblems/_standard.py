@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import EPS, Array, admissible, excess, pressed_limits, row_norms
+from ._arrays import EPS, Array, admissible, excess, or_one, pressed_limits, row_norms
+from ._models import Models
 
 ROUNDING = 16 * EPS  # of an inner product, relative to the norms of its factors
 
@@ -34,19 +35,23 @@ class Accuracy:
 
 @dataclass(frozen=True)
 class StandardQP:
-    """Minimize ``v + 0.5 * z @ z`` over (z, v).
+    """Minimize ``sum(v) + 0.5 * z @ z`` over z and one level v for each model.
 
-    The first `cuts` rows say ``row @ z - v <= upper``. The others say
-    ``lower <= row @ z <= upper`` and may miss by their `leeway`. For multipliers y whose first
-    `cuts` entries lie on the simplex, ``z = -rows.T @ y`` (IV.1.12).
+    The first `cuts` rows say ``row @ z - v[owner] <= upper``. The others say
+    ``lower <= row @ z <= upper`` and may miss by their `leeway`. For multipliers y that lie on
+    the unit simplex for the cuts of each model, ``z = -rows.T @ y`` (IV.1.12).
     """
 
     rows: Array
     lower: Array
     upper: Array
     leeway: Array
-    cuts: int
+    models: Models
     accuracy: Accuracy
+
+    @cached_property
+    def cuts(self) -> int:
+        return len(self.models.owners)
 
     @cached_property
     def norms(self) -> Array:
@@ -55,17 +60,19 @@ class StandardQP:
     def dual_feasible(self, y: Array) -> Array:
         """Clip and renormalize multipliers, so that what is derived from them is valid."""
         y = self.without_noise(admissible(y, self.lower, self.upper))
-        total = y[: self.cuts].sum()
-        if total > 0:
-            return np.asarray(y / total)
-        y[np.argmin(self.upper[: self.cuts])] = 1.0
+        totals = self.models.sums(y[: self.cuts])
+        if not totals.all():
+            y[self.models.least(self.upper[: self.cuts])[totals == 0]] = 1.0
+            totals = or_one(totals)
+        y[: self.cuts] /= totals[self.models.owners]
+        y[self.cuts :] /= totals.mean()
         return y
 
     def without_noise(self, y: Array) -> Array:
         """Zero the multipliers that are lost in the rounding of the sums that they enter."""
         terms, weights = np.abs(y) * self.norms, np.abs(y[: self.cuts])
         is_noise = terms <= 4 * EPS * terms.sum()
-        is_noise[: self.cuts] &= weights <= ROUNDING * weights.sum()
+        is_noise[: self.cuts] &= weights <= ROUNDING * self.models.sums(weights)[self.models.owners]
         return np.where(is_noise, 0.0, y)
 
     def support(self, y: Array) -> float:
@@ -95,7 +102,7 @@ class StandardQP:
         if dual_value is None:
             dual_value = self.dual_value(y)
         misses, square = self.misses(z), float(z @ z)
-        height = float(misses[: self.cuts].max())
+        height = float(self.models.maxima(misses[: self.cuts]).sum())
         gap = height + 0.5 * square - dual_value
         close = gap <= self.accuracy.allowance(max(square, abs(dual_value)))
         return Answer(z, y, close and not misses[self.cuts :].any())

@@ -1,5 +1,8 @@
 """Small oracles and checks that many tests share."""
 
+import warnings
+
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -27,6 +30,19 @@ def assert_optimal(result, f_star, tol=1e-6):
     assert result.status.name == "OPTIMAL", result
     assert result.success
     assert abs(result.fun - f_star) <= tol * (1 + abs(f_star))
+
+
+def clarabel(expression, constraints=()):
+    """The optimal value. Which settings reach full accuracy varies with the processor."""
+    problem = cp.Problem(cp.Minimize(expression), list(constraints))
+    for settings in ({}, {"max_step_fraction": 0.8}, {"equilibrate_enable": False}):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Solution may be inaccurate")
+            problem.solve(solver="CLARABEL", warm_start=False, **settings)
+        if problem.status == "optimal":
+            break
+    assert problem.status == "optimal"
+    return problem.value
 
 
 class Recorder:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+from helpers import clarabel
 from scipy.optimize import Bounds, LinearConstraint
 
 KINDS = ("l1", "minimax", "quadratics")
@@ -55,7 +56,7 @@ def _objective(kind, rng, n):
     return oracle, lambda x: cp.norm(a @ x - b, 1 if kind == "l1" else "inf")
 
 
-def _feasible_set(rng, inside):
+def feasible_set(rng, inside):
     n = len(inside)
     equalities = rng.normal(size=(rng.integers(0, n // 2 + 1) * (rng.random() < 0.7), n))
     if len(equalities) and rng.random() < 0.5:
@@ -76,20 +77,13 @@ def _feasible_set(rng, inside):
     return rows, row_lower, row_upper, lower, upper, len(equalities)
 
 
-def _clarabel(expression, constraints):
-    problem = cp.Problem(cp.Minimize(expression), constraints)
-    problem.solve(solver="CLARABEL")
-    assert problem.status == "optimal"
-    return problem.value
-
-
 def case(seed, decades=3, largest=20):
     """Odd seeds have variables, rows and values in units that spread over ±`decades`."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, largest + 1))
     plain, expression = _objective(KINDS[seed % 3], rng, n)
     inside = rng.normal(size=n)
-    rows, row_lower, row_upper, lower, upper, equalities = _feasible_set(rng, inside)
+    rows, row_lower, row_upper, lower, upper, equalities = feasible_set(rng, inside)
 
     x = cp.Variable(n)
     matrix, limits = np.vstack([rows, np.eye(n)]), np.r_[row_upper, upper, -row_lower, -lower]
@@ -98,7 +92,7 @@ def case(seed, decades=3, largest=20):
     slack = sides @ x - limits[np.isfinite(limits)] if len(sides) else None
     parts = [(is_equality, lambda s: s == 0), (~is_equality, lambda s: s <= 0)]
     stated = [(sides[which], state(slack[which])) for which, state in parts if which.any()]
-    f_star = _clarabel(expression(x), [constraint for _, constraint in stated])
+    f_star = clarabel(expression(x), [constraint for _, constraint in stated])
     x_star = x.value.copy()
     pull = sum((constraint.dual_value @ side for side, constraint in stated), np.zeros(n))
 
@@ -125,7 +119,7 @@ def case(seed, decades=3, largest=20):
             y > 0, np.r_[row_upper, upper], np.where(y < 0, np.r_[row_lower, lower], 0)
         )
         slope = (row_multipliers @ rows + bound_multipliers) * units / f_unit
-        least = _clarabel(expression(x) + slope @ x, [cp.abs(x - x_star) <= 1])
+        least = clarabel(expression(x) + slope @ x, [cp.abs(x - x_star) <= 1])
         return f_unit * least - y @ pressed
 
     groups = [slice(0, equalities), slice(equalities, len(rows))]

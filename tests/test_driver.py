@@ -97,7 +97,7 @@ def test_warm_start_can_be_used_twice():
         {"tol": 1e-9},
         {"bounds": (0, 1)},
         {"constraints": LinearConstraint(np.ones(10), 1, 1)},
-        {"method": bt.BundleTrustRegion(metric="diagonal", max_cuts=8)},
+        {"method": bt.BundleTrustRegion(metric="diagonal", max_cuts=14)},
     ],
 )
 def test_warm_start_under_other_settings(change):

@@ -4,17 +4,18 @@ import numpy as np
 import pytest
 
 from bundletr.bundle._store import Bundle
-from bundletr.model._oracle import Evaluation
+from bundletr.model._objective import Evaluation
 from subproblems import solve_bundle_qp
 
 
 def evaluate(x):
-    return Evaluation(x, x @ x + np.abs(x).sum(), 2 * x + np.sign(x))
+    value, slope = x @ x + np.abs(x).sum(), 2 * x + np.sign(x)
+    return Evaluation(x, value, slope, np.array([value]), slope[None])
 
 
 def filled(points, max_cuts=50, max_age=50):
     bundle = Bundle(points[0], max_cuts, max_age)
-    bundle.move_to(points[0], evaluate(points[0]).value)
+    bundle.move_to(evaluate(points[0]))
     for x in points:
         bundle.add(evaluate(x))
     return bundle
@@ -25,15 +26,15 @@ def test_errors_follow_the_centre():
     points = rng.normal(size=(40, 4))
     bundle = filled(points)
     for x in rng.normal(size=(10, 4)):
-        bundle.move_to(x, evaluate(x).value)
-    expected = [bundle.value - f - g @ (x - y) for y, f, g in map(evaluate, points)]  # (IV.1.3)
+        bundle.move_to(evaluate(x))
+    expected = [bundle.value - f - g @ (x - y) for y, f, g, *_ in map(evaluate, points)]  # (IV.1.3)
     assert bundle.errors == pytest.approx(expected)
 
 
 def test_errors_are_never_rounded_down():
     bundle = filled([np.array([1e9 + 0.3])])
     for x in np.random.default_rng(0).random((20, 1)):
-        bundle.move_to(x, evaluate(x).value)
+        bundle.move_to(evaluate(x))
         assert bundle.errors[0] >= (np.longdouble(1e9 + 0.3) - x[0]) ** 2
 
 
@@ -49,7 +50,7 @@ def test_a_full_bundle_keeps_the_aggregate(max_cuts):
         assert bundle.weights @ bundle.subgradients == pytest.approx(step.subgradient)
         assert bundle.weights @ bundle.errors == pytest.approx(step.error)
         y = rng.normal(size=10)
-        assert bundle.errors_at(y, evaluate(y).value).min() >= 0
+        assert bundle.errors_at(y, evaluate(y).levels).min() >= 0
     assert bundle.merges > 0
 
 

@@ -1,9 +1,10 @@
 """The inner algorithm IV.2.2 of Aguila Fumey (1991): bisect on t to a serious or a null step."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-Kind = Literal["serious", "null", "longer", "shorter", "probe", "audit", "failed"]
+Kind = Literal["serious", "null", "longer", "shorter", "probe", "audit", "failed", "outside"]
 
 
 class Trial(NamedTuple):
@@ -15,6 +16,7 @@ class Trial(NamedTuple):
     error: float  # the linearization error of the new cut
     proximity: float  # |d|**2 / (2 t)
     merged: bool  # whether the bundle had to merge cuts to take the new one
+    negligible: float = 0.0  # an error in the value that `tol` does not see
 
 
 class Violation(NamedTuple):
@@ -76,3 +78,6 @@ class Bisection(ABC):
 
     @abstractmethod
     def _next_t(self, kind: Kind, trial: Trial) -> float: ...
+
+
+NewBisection = Callable[[float, float], Bisection]  # from the first t and the size of the start

@@ -4,8 +4,9 @@ import numpy as np
 
 from subproblems._arrays import Array
 
-from ..model._oracle import ORACLE_ROUNDING, Evaluation
-from ._store import Bundle
+from ..model._objective import Evaluation
+from ..model._oracle import ORACLE_ROUNDING
+from ._store import WALL, Bundle
 
 NOISE_LIMIT = 1e-7  # a larger relative contradiction is not put down to an inexact oracle
 _FAR = 1e-3  # weight times distance, as a share of the way travelled
@@ -14,23 +15,25 @@ _FAR = 1e-3  # weight times distance, as a share of the way travelled
 def contradiction(bundle: Bundle, point: Evaluation, eps: float, size: float) -> float:
     """The worst overshoot beyond rounding, relative to the values or `size`; 0 if there is none.
 
-    The old cuts are held against the new value, and the new cut against the old values.
+    The old cuts are held against the new values, and the new cuts against the old values.
     """
-    (x, value, slope), trail = point, bundle.trail
+    x, levels, slopes, trail = point.x, point.levels, point.slopes, bundle.trail
 
-    def relative(overshoot: float, cut: Array, other: Array, other_value: float) -> float:
-        levels = abs(value) + abs(other_value)
-        rounding = ORACLE_ROUNDING * eps * (levels + np.abs(cut) @ (np.abs(x) + np.abs(other)))
-        return float((overshoot - rounding) / max(size, levels / 2))
+    def worst(overshoots: Array, terms: Array, both_levels: Array) -> float:
+        beyond = overshoots - ORACLE_ROUNDING * eps * (both_levels + terms)
+        return float(np.max(beyond / np.maximum(size, both_levels / 2), initial=0.0))
 
-    old_cuts = -bundle.errors_at(x, value)
-    new_cut = value + (trail.points @ slope - x @ slope) - trail.values
-    found = [0.0, relative(-bundle.error_of(point), slope, bundle.centre, bundle.value)]
-    for j in np.flatnonzero(old_cuts > 0):
-        found.append(relative(old_cuts[j], bundle.subgradients[j], bundle.centre, bundle.value))
-    for j in np.flatnonzero(new_cut > 0):
-        found.append(relative(new_cut[j], slope, trail.points[j], trail.values[j]))
-    return max(found)
+    spans, with_centre = np.abs(x) + np.abs(bundle.centre), np.abs(levels) + np.abs(bundle.levels)
+    found = worst(-bundle.errors_of(point), np.abs(slopes) @ spans, with_centre)
+    old_cuts = -bundle.errors_at(x, levels)
+    if len(j := np.flatnonzero((old_cuts > 0) & (bundle.owners != WALL))):
+        terms = np.abs(bundle.subgradients[j]) @ spans
+        found = max(found, worst(old_cuts[j], terms, with_centre[bundle.owners[j]]))
+    new_cuts = levels + (trail.points @ slopes.T - slopes @ x) - trail.levels
+    if len(j := np.flatnonzero((new_cuts > 0).any(axis=1))):
+        terms = (np.abs(x) + np.abs(trail.points[j])) @ np.abs(slopes).T
+        found = max(found, worst(new_cuts[j], terms, np.abs(levels) + np.abs(trail.levels[j])))
+    return found
 
 
 def audit_point(bundle: Bundle, x0: Array) -> Array | None:

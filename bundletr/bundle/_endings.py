@@ -13,6 +13,11 @@ INFEASIBLE = Stop(
     "The constraints are infeasible: no point within the bounds meets them all. "
     "Check the rows that x violates.",
 )
+EMPTY_DOMAIN = Stop(
+    Status.INFEASIBLE,
+    "The problem is infeasible: no point that meets the bounds and constraints lies in the domain "
+    "of the objective, as OutsideDomain or a CvxpyTerm gives it.",
+)
 UNBOUNDED = Stop(
     Status.UNBOUNDED,
     "The objective is unbounded below: it falls without limit along feasible points. "

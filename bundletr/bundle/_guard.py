@@ -2,11 +2,11 @@
 
 from subproblems._arrays import Array
 
-from ..model._oracle import Evaluation
+from ..model._objective import Evaluation
 from ..model._problem import Problem
+from ..model._tolerance import Tolerance
 from ._convexity import NOISE_LIMIT, audit_point, contradiction
 from ._store import Bundle
-from ._tolerance import Tolerance
 
 
 class ConvexityGuard:
@@ -34,10 +34,11 @@ class ConvexityGuard:
 
     def audit_point(self) -> Array | None:
         """Once in a run, a point at which to test the convexity that the certificate assumes."""
-        if self._has_audited:
+        if self._has_audited or not self._problem.oracle.boxes:
             return None
         self._has_audited = True
-        if len(self._bundle) == 1:  # a zero subgradient at the start may also mark a maximum
+        # A zero subgradient at the start may also mark a maximum.
+        if len(self._bundle) == self._problem.oracle.models:
             return self._problem.neighbour(self._bundle.centre)
         x = audit_point(self._bundle, self._problem.x0)
         return None if x is None else self._problem.constraints.clip(x)

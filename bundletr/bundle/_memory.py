@@ -6,12 +6,12 @@ import numpy as np
 
 from subproblems._arrays import Array
 
-from ..model._oracle import Evaluation
+from ..model._objective import Evaluation
+from ..model._tolerance import Tolerance
 from ._convexity import NOISE_LIMIT, contradiction
 from ._metric import Metric
 from ._model import CuttingPlaneModel
 from ._store import Cuts
-from ._tolerance import Tolerance
 
 
 class Memory(NamedTuple):
@@ -28,6 +28,8 @@ class Memory(NamedTuple):
 def recall(memory: Memory, model: CuttingPlaneModel, points: list[Evaluation], eps: float) -> bool:
     """Load the cuts and the metric, unless these fresh evaluations show another objective."""
     assert memory.cuts is not None
+    if len(memory.cuts.levels) != len(model.bundle.levels):
+        return False
     model.bundle.load(memory.cuts)
     size = memory.tolerance.size
     for point in points:

@@ -1,85 +1,107 @@
-"""The cutting-plane model: the bundle, the metric and the constraints, put to the QP engine."""
+"""The model of the objective: the cuts, the known terms, the metric and the constraints."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from subproblems import Backend, BundleStep, Multipliers, solve_bundle_qp
+from subproblems import BundleStep, Multipliers
 from subproblems._arrays import EPS, Array
+from subproblems._composite.problem import Minorant
 
-from ..model._constraints import Constraints
 from ..model._feasibility import project
-from ..model._oracle import Evaluation
+from ..model._objective import Evaluation
+from ..model._problem import Problem
 from ..run._method import Proof
 from ._metric import Metric
-from ._store import Bundle
-
-_GAP = 0.01  # the duality gap accepted, as a share of the predicted decrease
+from ._store import WALL, Bundle
+from ._subproblem import Subproblem
 
 
 class _Solved(NamedTuple):
     step: BundleStep
+    known: Minorant
     centre: Array
     value: float
     cut_error: float  # μ @ α
 
 
 class CuttingPlaneModel:
-    """Learns from evaluations, and solves (IV.1.8) at the centre from the last multipliers."""
+    """Learns from evaluations, and solves (IV.1.8) at the centre from the last multipliers.
+
+    In its steps, ``multipliers.cuts`` has an entry for each cut of the bundle, walls included.
+    """
 
     def __init__(
-        self, bundle: Bundle, metric: Metric, constraints: Constraints, backend: Backend
+        self, problem: Problem, bundle: Bundle, metric: Metric, subproblem: Subproblem
     ) -> None:
-        self.bundle, self.metric = bundle, metric
-        self.constraints, self.backend = constraints, backend
+        self.bundle, self.metric, self.subproblem = bundle, metric, subproblem
+        self.constraints, self.known = problem.constraints, problem.objective.known
+        self.backend = subproblem.backend
         self._last: _Solved | None = None
         self._newest: Evaluation | None = None
 
     def learn(self, point: Evaluation, eps: float) -> None:
-        """Keep the cut, and adapt the metric in the variables that no bound holds."""
+        """Keep the cuts, and adapt the metric in the variables that no bound or kink holds."""
         self.bundle.add(point, eps)
+        slope = point.slopes.sum(axis=0)
         if self._newest is not None and self._last is not None:
             is_free = self._last.step.multipliers.bounds == 0
-            self.metric.dilate((point.subgradient - self._newest.subgradient) * is_free)
-        self.metric.survey(point.subgradient)
+            if self.known is not None:
+                is_free &= self.known.norms.is_smooth_at(point.x)
+            self.metric.dilate((slope - self._newest.slopes.sum(axis=0)) * is_free)
+        if self.known is not None:
+            slope = np.abs(slope) + self.known.slope_sizes(point.x)
+        self.metric.survey(slope)
         self._newest = point
+
+    @property
+    def has_domain(self) -> bool:
+        """Whether the objective is known to be infinite anywhere, or may be."""
+        return bool(self.known and self.known.has_domain) or WALL in self.bundle.owners
 
     def knows(self, x: Array) -> bool:
         """Whether x is the centre or the newest point, so that a call there tells nothing."""
         is_newest = self._newest is not None and np.array_equal(x, self._newest.x)
         return is_newest or np.array_equal(x, self.bundle.centre)
 
-    def solve(self, t: float, beta: float, target: float) -> BundleStep:
-        """Solve the subproblem, where `target` is the smallest decrease that matters."""
+    def solve(self, t: float, beta: float) -> BundleStep:
         bundle, x = self.bundle, self.bundle.centre
-        rows, bounds = np.zeros(len(self.constraints.row_norms)), np.zeros(len(x))
+        region, leeway = self.constraints.steps(x, beta), self.constraints.leeway(x)
+        rows, bounds = np.zeros(len(leeway)), np.zeros(len(x))
         if self._last is not None:
             _, rows, bounds = self._last.step.multipliers
-        step = solve_bundle_qp(
-            bundle.subgradients,
-            bundle.errors,
-            t,
-            self.constraints.steps(x, beta),
-            scaling=self.metric.scaling,
-            backend=self.backend,
-            start=Multipliers(bundle.weights, rows, bounds),
-            rtol=_GAP,
-            atol=_GAP * target,
-            leeway=self.constraints.leeway(x),
-        )
-        bundle.set_weights(step.multipliers.cuts)
-        self._last = _Solved(step, x, bundle.value, float(bundle.weights @ bundle.errors))
+        is_wall = bundle.owners == WALL
+        cuts = ~is_wall if is_wall.any() else slice(None)
+        if is_wall.any():
+            normals = bundle.subgradients[is_wall]
+            region = region.with_rows(normals, bundle.errors[is_wall])
+            leeway = np.append(leeway, 4 * EPS * np.abs(normals) @ np.abs(x))
+        start = Multipliers(bundle.weights[cuts], np.append(rows, bundle.weights[is_wall]), bounds)
+        model = (bundle.subgradients[cuts], bundle.errors[cuts], bundle.owners[cuts])
+        step, known = self.subproblem.solve(x, model, t, self.metric.scaling, region, leeway, start)
+        weights, (on_cuts, on_rows, bounds) = np.zeros(len(bundle)), step.multipliers
+        weights[cuts], weights[is_wall] = on_cuts, on_rows[len(rows) :]
+        bundle.set_weights(weights)
+        step = replace(step, multipliers=Multipliers(weights, on_rows[: len(rows)], bounds))
+        self._last = _Solved(step, known, x, bundle.value, float(bundle.weights @ bundle.errors))
         return step
+
+    def slope_along(self, step: BundleStep, point: Evaluation) -> float:
+        """Of the objective, along the last step, at a point on it."""
+        assert self._last is not None
+        return float((point.slopes.sum(axis=0) + self._last.known.slope) @ step.d)
 
     def trial_point(self, step: BundleStep, share: float, should_be_feasible: bool) -> Array:
         """The centre plus a share of the step, cleared of rounding at the constraints."""
-        region, pressure = self.constraints.region, step.multipliers.bounds
-        x = self.constraints.clip(self.bundle.centre + share * step.d)
-        if pressure.any():
-            bound = np.where(pressure > 0, region.upper, region.lower)
-            rounding = 4 * EPS * np.abs(self.bundle.centre) + 1e-13 * np.abs(step.d)
-            x = np.where((pressure != 0) & (np.abs(x - bound) <= rounding), bound, x)
-        projected = project(self.constraints, x, self.backend) if should_be_feasible else None
+        centre, pressure = self.bundle.centre, step.multipliers.bounds
+        x = self.constraints.arrive(centre, share * step.d, pressure)
+        if not should_be_feasible or not self.constraints.infeasibility(x):
+            return x
+        projected = None
+        if self.known is not None and not x.all():  # zeros are to stay exact
+            projected = project(self.constraints, x, self.backend, np.flatnonzero(x))
+        projected = project(self.constraints, x, self.backend) if projected is None else projected
         return x if projected is None else projected
 
     def term_sizes(self, step: BundleStep) -> Array:
@@ -88,15 +110,17 @@ class CuttingPlaneModel:
         sizes = np.abs(bounds) + self.constraints.magnitudes.T @ np.abs(rows)
         for j in np.flatnonzero(weights):
             sizes += weights[j] * np.abs(self.bundle.subgradients[j])
+        if self.known is not None:
+            sizes += self.known.slope_sizes(self.bundle.centre)
         return np.asarray(sizes)
 
     def proof(self, x: Array, value: float) -> Proof:
         """The last multipliers, and their certificate moved to the point x with this value."""
-        if self._last is None:
+        if self._last is None or not np.isfinite(self._last.known.error):
             return Proof()
-        step, centre, centre_value, cut_error = self._last
+        step, known, centre, centre_value, cut_error = self._last
         s, (_, rows, bounds) = step.subgradient, step.multipliers
-        slack = self.constraints.steps(centre).support(rows, bounds)
+        slack = self.constraints.steps(centre).support(rows, bounds) + known.error
         error = value - centre_value + cut_error + slack - float(s @ (x - centre))
         row_terms = np.abs(rows) @ self.constraints.row_sizes(centre)
         rounding = 4 * EPS * float(abs(value) + row_terms + np.abs(s) @ np.abs(x))

@@ -6,8 +6,9 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar
 
 from subproblems import Backend
+from subproblems._composite.conic import CONIC_ERROR
 from subproblems._routes import keeps_sparse
-from subproblems.backends import BY_NAME, as_backend
+from subproblems.backends import BY_NAME, as_backend, reaches_cvxpy
 
 from ..model._inputs import (
     describe,
@@ -17,16 +18,19 @@ from ..model._inputs import (
     require_memory,
 )
 from ..model._problem import Problem
+from ..model._tolerance import Tolerance
 from ..run._method import Method, Search
 from ._adaptive import AdaptiveBisection
-from ._bisection import Bisection
+from ._bisection import Bisection, NewBisection
 from ._metric import Metric
 from ._model import CuttingPlaneModel
 from ._published import PublishedBisection, PublishedScheme
 from ._search import BundleSearch
 from ._store import Bundle
+from ._subproblem import GAP, Subproblem
 
 _FULL_METRIC_UP_TO = 100  # variables
+_MOST_MODELS, _CUTS_A_MODEL = 50, 6
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,7 @@ class BundleTrustRegion(Method):
     metric: str = "auto"
     max_cuts: int | None = None
     _: KW_ONLY
+    max_models: int | None = None
     scheme: PublishedScheme | None = None
 
     def __post_init__(self) -> None:
@@ -66,6 +71,8 @@ class BundleTrustRegion(Method):
         require_choice(self.metric, "metric", ("auto", "full", "diagonal", "none"))
         if self.max_cuts is not None:
             require_count(self.max_cuts, "max_cuts", 2)
+        if self.max_models is not None:
+            require_count(self.max_models, "max_models", 1)
         if not isinstance(self.scheme, PublishedScheme | None):
             raise TypeError(f"scheme is {describe(self.scheme)}; only published() sets it")
 
@@ -87,36 +94,64 @@ class BundleTrustRegion(Method):
             The thresholds in (IV.2.7.b) and (IV.2.8.b).
         q, k0 : int
             β is 1 after q null steps in a row, and after k0 outer steps.
-        qp, metric, max_cuts
+        qp, metric, max_cuts, max_models
             As for the class.
         """
         constants = [field.name for field in fields(PublishedScheme)]
-        reject_unknown_keywords(options, [*constants, "qp", "metric", "max_cuts"], "published")
+        reject_unknown_keywords(
+            options, [*constants, "qp", "metric", "max_cuts", "max_models"], "published"
+        )
         given = {name: options.pop(name) for name in constants if name in options}
         options.setdefault("metric", "none")
         return cls(**options, scheme=PublishedScheme(**given))
 
     def _search(self, problem: Problem, tol: float, memory: Any) -> Search:
-        bundle = Bundle(problem.x0, self._capacity(problem.n), max_age=min(problem.n + 20, 100))
-        metric = Metric(self._metric_kind(problem), problem.n)
-        model = CuttingPlaneModel(bundle, metric, problem.constraints, as_backend(self.qp))
-        return BundleSearch(problem, tol, model, self._bisection, memory)
+        return self._bundle_search(problem, tol, memory, self._bisection, GAP)
+
+    def _bundle_search(
+        self, problem: Problem, tol: float, memory: Any, rule: NewBisection, gap: float
+    ) -> BundleSearch:
+        """A run with this rule for t and for serious steps, and this relative gap in its QPs."""
+        n, known, tolerance = problem.n, problem.objective.known, Tolerance(tol)
+        backend = as_backend(self.qp)
+        if known is not None and known.cones:
+            tolerance.noise = CONIC_ERROR
+            if not reaches_cvxpy(backend):
+                raise ValueError(f"qp is {describe(self.qp)}; a CvxpyTerm needs 'auto' or 'cvxpy'")
+        if known is not None and known.proxes:
+            require_memory(8 * n * n, f"a ProxTerm with {n} variables", "use Oracle or CvxpyTerm")
+        problem.oracle.models = models = self._models(n, len(problem.oracle.boxes))
+        bundle = Bundle(problem.x0, self._capacity(n, models), min(n + 20, 100), models)
+        metric, subproblem = (
+            Metric(self._metric_kind(problem), n),
+            Subproblem(known, backend, tolerance, gap),
+        )
+        model = CuttingPlaneModel(problem, bundle, metric, subproblem)
+        return BundleSearch(problem, tolerance, model, rule, memory)
 
     def _bisection(self, t: float, radius: float) -> Bisection:
         if self.scheme is None:
             return AdaptiveBisection(t, radius)
         return PublishedBisection(t, self.scheme)
 
-    def _capacity(self, n: int) -> int:
-        cuts = int(self.max_cuts or min(2 * n + 50, 500, max(50, 10**6 // n)))
-        in_use = min(cuts, 10 * n + 100)  # idle cuts leave long before this
+    def _models(self, n: int, boxes: int) -> int:
+        most = self.max_models or max(1, min(_MOST_MODELS, 10**5 // n))
+        if self.max_cuts is not None:
+            most = min(most, max(1, self.max_cuts // (2 if self.max_models else _CUTS_A_MODEL)))
+        return min(int(most), boxes)
+
+    def _capacity(self, n: int, models: int) -> int:
+        for_more_models = _CUTS_A_MODEL * max(models - 1, 0)
+        cuts = int(self.max_cuts or min(2 * n + 50, 500, max(50, 10**6 // n)) + for_more_models)
+        in_use = min(cuts, (10 * n + 100) * models)  # idle cuts leave long before this
         require_memory(in_use * n, f"max_cuts={cuts} with {n} variables", "lower max_cuts")
         return cuts
 
     def _metric_kind(self, problem: Problem) -> str:
         n, rows = problem.n, problem.constraints.region.rows
         if self.metric == "auto":
-            return "full" if n <= _FULL_METRIC_UP_TO and not keeps_sparse(rows) else "diagonal"
+            is_small = n <= _FULL_METRIC_UP_TO and not keeps_sparse(rows)
+            return "full" if is_small and problem.oracle.boxes else "diagonal"
         if self.metric == "full":
             entries = (3 * n + 2 * rows.shape[0]) * n  # with the copies that a step makes
             require_memory(entries, f"metric='full' with {n} variables", "use metric='diagonal'")

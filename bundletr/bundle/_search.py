@@ -1,29 +1,30 @@
 """The outer algorithm IV.2.4 of Aguila Fumey (1991), one trial point a step."""
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
 from subproblems import BundleStep
+from subproblems._arrays import Array
 
 from ..model._feasibility import find_anchor
-from ..model._oracle import Evaluation
+from ..model._objective import Evaluation
 from ..model._problem import Problem
+from ..model._tolerance import Tolerance
 from ..run._budget import BudgetSpent
 from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
 from . import _endings as endings
-from ._bisection import Bisection, Kind, Trial, Violation
+from ._bisection import Kind, NewBisection, Trial, Violation
+from ._entrance import next_attempt, separating
 from ._guard import ConvexityGuard
 from ._memory import Memory, recall
 from ._merit import Merit
 from ._model import CuttingPlaneModel
 from ._share import StepShare
 from ._stopping import StoppingTest, Verdict
-from ._tolerance import Tolerance
 from ._watch import FAILED_CALL, INEXACT, REPEATED_POINT, Watch
 
 
@@ -35,22 +36,23 @@ class BundleSearch:
     def __init__(
         self,
         problem: Problem,
-        tol: float,
+        tolerance: Tolerance,
         model: CuttingPlaneModel,
-        new_bisection: Callable[[float, float], Bisection],
-        memory: Memory | None,
+        new_bisection: NewBisection,
+        memory: Any,
     ) -> None:
         self._problem, self._constraints = problem, problem.constraints
         self._model, self._bundle = model, model.bundle
         self._new_bisection, self._earlier = new_bisection, memory
         self._bisection = new_bisection(1.0, 1.0)  # replaced once the start gives it a scale
         self._has_started = False
-        self._merit, self._tolerance = Merit(problem.constraints), Tolerance(tol)
+        self._merit, self._tolerance = Merit(problem.constraints), tolerance
         self._stopping = StoppingTest(model, self._tolerance, problem.x0)
         self._watch = Watch(problem, model, self._tolerance)
         self._guard = ConvexityGuard(problem, model.bundle, self._tolerance)
         self._share = StepShare()
         self._anchor = problem.x0
+        self._attempt: Array | None = None  # the last one to find a feasible point in the domain
         self._remark = ""
 
     # The start
@@ -64,21 +66,55 @@ class BundleSearch:
             with suppress(BudgetSpent):
                 self._problem.evaluate(self._anchor)
             return endings.FEASIBILITY_UNKNOWN if feasible is None else endings.INFEASIBLE
-        longest_t = self._recall(points)
-        self._bundle.move_to(points[0].x, points[0].value)
+        if points[0].is_finite:
+            self._begin(points, self._recall(points))
+        else:
+            self._attempt = points[0].x
+            self._keep_walls(points[0])
+        return None
+
+    def _begin(self, points: list[Evaluation], longest_t: float = math.inf) -> None:
+        self._bundle.move_to(points[0])
         self._model.learn(points[0], self._problem.oracle.eps)
         self._move_to(points[0])
         for point in points[1:]:
             self._learn(point)
-        metric, (x, _, subgradient) = self._model.metric, points[0]
+        metric, (x, _, subgradient, *_) = self._model.metric, points[0]
         t = min(metric.size(x) / (metric.slope(subgradient) or 1.0), longest_t)
         self._bisection = self._new_bisection(t, max(1.0, float(np.linalg.norm(x))))
         self._has_started = True
-        return None
+
+    def _enter(self) -> Iteration | Stop:
+        """One attempt at a feasible point in the domain, which the weight β cannot lead to."""
+        x = next_attempt(
+            self._model, self._bundle.centre if self._attempt is None else self._attempt
+        )
+        if isinstance(x, Stop):
+            return x
+        point, self._attempt = self._problem.evaluate(x), x
+        if not point.is_finite:
+            self._keep_walls(point)
+            stop = None if point.walls else endings.NOT_FINITE
+            return stop or self._iteration(self._bisection.t, "outside", 0.0, 1.0)
+        self._attempt = None
+        if self._has_started:
+            self._learn(point)
+            self._move_to(point)
+        else:
+            self._begin([point])
+        return self._iteration(self._bisection.t, "serious", 0.0, 1.0)
+
+    def _keep_walls(self, point: Evaluation) -> bool:
+        """Keep the walls, and say whether one of them cuts the point off."""
+        inside = self._bundle.centre if self._has_started else None
+        walls = [separating(wall, point.x, inside) for wall in point.walls]
+        for wall in walls:
+            self._bundle.add_wall(wall)
+        return any(wall.normal @ point.x > wall.offset for wall in walls)
 
     def _recall(self, points: list[Evaluation]) -> float:
         """Take up the earlier run, if any, and return the t that it ended with."""
-        if self._earlier is None or self._earlier.cuts is None:
+        if not isinstance(self._earlier, Memory) or self._earlier.cuts is None:
             return math.inf
         if not recall(self._earlier, self._model, points, self._problem.oracle.eps):
             self._remark = endings.OTHER_OBJECTIVE
@@ -89,6 +125,8 @@ class BundleSearch:
     # One step
 
     def step(self) -> Iteration | Stop:
+        if self._attempt is not None or (self._merit.infeasibility and self._model.has_domain):
+            return self._enter()
         beta = self._weight()
         step = self._plan(beta)
         if isinstance(step, Stop):
@@ -131,7 +169,7 @@ class BundleSearch:
 
     def _plan(self, beta: float) -> BundleStep | Stop:
         """The next step to try, or the reason why there is none."""
-        step = self._model.solve(self._bisection.t, beta, self._tolerance.target)
+        step = self._model.solve(self._bisection.t, beta)
         if self._watch.is_unbounded():
             return endings.UNBOUNDED
         if self._watch.is_stuck:
@@ -170,14 +208,21 @@ class BundleSearch:
 
     def _judge(self, point: Evaluation, step: BundleStep, share: float, predicted: float) -> Kind:
         """Classify the trial, and move if the step is serious."""
+        if self._keep_walls(point):
+            self._share.refusals += 1
+            self._watch.note_setback(INEXACT * (not step.converged))
+            return "outside"
         if not point.is_finite:
             self._share.failures += 1
             self._watch.note_setback(FAILED_CALL)
             return "failed"
         trial = self._absorb(point, step, share, predicted)
+        was_refused, self._share.refusals = self._share.refusals, 0
         if self._share.failures:
             self._share.failures = 0
             self._bisection.retreat(share)
+        elif was_refused:
+            self._bisection.upper = self._bisection.t
         elif share < 1:
             self._share.adapt(trial, share)
             return "probe"
@@ -196,11 +241,14 @@ class BundleSearch:
         return Trial(
             predicted=max(predicted, 1e-300),
             actual=self._actual_decrease(point),
-            slope=0.0 if self._merit.infeasibility else share * float(point.subgradient @ step.d),
+            slope=0.0
+            if self._merit.infeasibility
+            else share * self._model.slope_along(step, point),
             # A suspect cut may not change the model, so it must shorten the step.
-            error=math.inf if is_suspect else self._bundle.error_of(point),
+            error=math.inf if is_suspect else float(self._bundle.errors_of(point).sum()),
             proximity=share**2 * (step.decrease - step.error) / 2,
             merged=self._bundle.merges > merges,
+            negligible=0.1 * self._tolerance.target,
         )
 
     def _learn(self, point: Evaluation) -> bool:
@@ -219,14 +267,25 @@ class BundleSearch:
         return decrease + gain + self._tolerance.resolution  # rounding must not block feasibility
 
     def _move_to(self, point: Evaluation) -> None:
-        tolerance, metric = self._tolerance, self._model.metric
+        tolerance = self._tolerance
         self._share.stop_probing()
-        self._bundle.move_to(point.x, point.value)
+        self._bundle.move_to(point)
         self._merit.infeasibility = self._constraints.infeasibility(point.x)
-        tolerance.move_to(point, self._problem.oracle.value_eps)
+        tolerance.move_to(point, self._problem.objective)
         if tolerance.first_value == -math.inf:
-            tolerance.first_change = metric.slope(point.subgradient) * metric.size(point.x)
+            tolerance.first_change = self._first_change(point)
             tolerance.first_value = -math.inf if self._merit.infeasibility else point.value
+
+    def _first_change(self, point: Evaluation) -> float:
+        """By how much f changes over a step of the size of the point."""
+        metric, known, x = self._model.metric, self._model.known, point.x
+        if known is None:
+            return metric.slope(point.subgradient) * metric.size(x)
+        change = metric.slope(np.abs(point.subgradient) + known.slope_sizes(x)) * metric.size(x)
+        if known.has_domain and (beside := self._problem.neighbour(x)) is not None:
+            of_others = 100 * abs(known.others_value(beside) - known.others_value(x))
+            return change + (of_others if math.isfinite(of_others) else 0.0) or 1.0
+        return change
 
     # What is left
 
@@ -239,7 +298,7 @@ class BundleSearch:
         caveat = endings.NONCONVEX if is_blamed else self._remark
         return proof._replace(caveat=caveat)
 
-    def memory(self) -> Memory | None:
+    def memory(self) -> Any:
         if not self._has_started:
             return self._earlier
         cuts, (x, value, _) = self._bundle.snapshot(), self._problem.best

@@ -14,6 +14,13 @@ from subproblems import BundleStep
 
 from ._bisection import Trial
 
+_INSIDE = (
+    1.0,
+    1.0,
+    0.9,
+    0.5,
+)  # shares, by refusals in a row: a curved domain ends before its walls
+
 
 class StepShare:
     """The share of the next step to take.
@@ -22,16 +29,19 @@ class StepShare:
     ----------
     failures : int
         Non-finite values in a row.
+    refusals : int
+        Trials in a row that a wall cut off.
     """
 
     def __init__(self) -> None:
-        self.failures = 0
+        self.failures = self.refusals = 0
         self._probe_length = math.inf  # in the metric
 
     def of(self, t: float, step: BundleStep) -> float:
         whole = math.sqrt(t * max(step.decrease - step.error, 0.0))
         probed = self._probe_length / whole if whole > 3 * self._probe_length else 1.0
-        return probed * 0.5 ** (self.failures * (self.failures + 1) / 2)
+        inside = _INSIDE[min(self.refusals, len(_INSIDE) - 1)]
+        return probed * inside * 0.5 ** (self.failures * (self.failures + 1) / 2)
 
     def start_probing(self, t: float, target: float) -> None:
         """Unless already probing, begin at the length of a step that gains `target` with this t."""

@@ -13,14 +13,14 @@ import numpy as np
 from subproblems import BundleStep
 from subproblems._arrays import Array
 
+from ..model._tolerance import Tolerance
 from ._model import CuttingPlaneModel
-from ._tolerance import Tolerance
 
 _WORTH_A_CALL = 0.7  # the predicted decrease, in targets, below which a step is not tried
 # The semi-axes, in lengths of each variable: the first if rounding lets the QP decide, or else the
 # second. A long reach sees through nearly collinear data, but takes values of t that only a small
 # QP resolves.
-_REACHES_WITH_FEW, _REACHES_WITH_MANY, _FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
+_LONG_REACHES, _SHORT_REACHES, _FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
 _CANCELLED = 1e-12  # a sum this small beside its terms is zero
 _MOST_SOLVES = 25
 
@@ -48,11 +48,16 @@ class StoppingTest:
 
     def look_ahead(self, t: float, step: BundleStep) -> Lookahead:
         """Decide for the longest reach that rounding allows."""
-        long, short = _REACHES_WITH_FEW if len(step.d) <= _FEW_VARIABLES else _REACHES_WITH_MANY
+        long, short = _LONG_REACHES if self._resolves_long_steps() else _SHORT_REACHES
         ahead = self._raise_t(t, step, long)
         if ahead.verdict is not Verdict.UNDECIDED:
             return ahead
-        return self._raise_t(t, self._model.solve(t, 0.0, self._tolerance.target), short)
+        return self._raise_t(t, self._model.solve(t, 0.0), short)
+
+    def _resolves_long_steps(self) -> bool:
+        known = self._model.known
+        is_qp = known is None or not (known.has_domain or known.norms.has_groups)
+        return is_qp and len(self._x0) <= _FEW_VARIABLES
 
     def _raise_t(self, t: float, step: BundleStep, reach: float) -> Lookahead:
         """Raise t until either the certificate or the step is good enough."""
@@ -68,7 +73,7 @@ class StoppingTest:
             t *= min(max(10.0, covered), 1e3)
             if not t < 1e290:
                 break
-            step = self._model.solve(t, 0.0, target)
+            step = self._model.solve(t, 0.0)
         return Lookahead(Verdict.UNDECIDED, t, step)
 
     def lengths(self, term_sizes: Array) -> Array:
@@ -76,7 +81,10 @@ class StoppingTest:
         x = self._model.bundle.centre
         partials = np.maximum(self._model.metric.largest_partials, term_sizes)
         natural = self._tolerance.size / np.where(partials > 0, partials, np.inf)
-        lengths = np.maximum(np.maximum(np.abs(x), np.abs(x - self._x0)), natural)
+        lengths = np.maximum(np.abs(x), np.abs(x - self._x0))
+        if self._model.known is not None and self._model.known.has_domain:
+            natural = np.where(partials > 0, natural, lengths.max())  # their slopes are not seen
+        lengths = np.maximum(lengths, natural)
         return np.where(lengths > 0, lengths, lengths.max() or 1.0)
 
     def _gain_within(self, step: BundleStep, reach: float) -> float:

@@ -6,40 +6,50 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subproblems._arrays import EPS, Array
+from subproblems._arrays import EPS, Array, Indices
 
-from ..model._oracle import Evaluation
+from ..model._objective import Evaluation
+from ..model._oracle import Wall
 from ._trail import Trail
 
+WALL = -1  # the owner of a feasibility cut, whose error is its slack at the centre
 _FIRST_CAPACITY = 32
 _RECORD = np.dtype(
-    [("error", float), ("norm", float), ("weight", float), ("age", int), ("source", int)]
+    [(name, float) for name in ("error", "norm", "weight")]
+    + [(name, np.intp) for name in ("age", "source", "owner")]
 )
 _NO_SOURCE = -1  # of a cut that was merged or loaded
 
 
 class Cuts(NamedTuple):
-    """The minorants ``value + subgradients @ (y - centre) - errors`` of the objective."""
+    """The minorants ``levels[owners] + subgradients @ (y - centre) - errors`` of the models."""
 
     centre: Array
     value: float
+    levels: Array
     subgradients: Array
     errors: Array
     weights: Array
+    owners: Indices
 
 
 class Bundle:
     """At most `max_cuts` cuts, kept as linearization errors (IV.1.3) at the current centre.
 
-    A cut leaves after `max_age` additions without weight.
+    A cut leaves after `max_age` evaluations without weight.
     Errors are rounded up, so that a cut from far away stays below the objective. A cut that is
     being rewritten has an infinite error, so that `snapshot` is right even after Ctrl-C.
+
+    Attributes
+    ----------
+    centre, value, levels
+        The point, the objective there, and the part of it that each model stands for.
     """
 
-    def __init__(self, centre: Array, max_cuts: int, max_age: int) -> None:
-        self.centre, self.value = centre, 0.0
+    def __init__(self, centre: Array, max_cuts: int, max_age: int, models: int = 1) -> None:
+        self.centre, self.value, self.levels = centre, 0.0, np.zeros(models)
         self.merges = 0
-        self.trail = Trail(len(centre))
+        self.trail = Trail(len(centre), models)
         self._max_cuts, self._max_age = max_cuts, max_age
         self._subgradients = np.empty((0, len(centre)))
         self._records = np.empty(0, _RECORD)
@@ -61,6 +71,11 @@ class Bundle:
         return self._column("norm")
 
     @property
+    def owners(self) -> Indices:
+        """The model of each cut, or `WALL`."""
+        return self._column("owner")
+
+    @property
     def weights(self) -> Array:
         """The last multipliers μ, carried through dropping and merging."""
         return self._column("weight")
@@ -73,77 +88,107 @@ class Bundle:
         """The point that a cut came from, if that is still known."""
         return self.trail.get(int(self._column("source")[index]))
 
-    def error_of(self, point: Evaluation) -> float:
-        """How far the cut from this point lies below the centre's value."""
-        return self.value - point.value + float(point.subgradient @ (point.x - self.centre))
+    def errors_of(self, point: Evaluation) -> Array:
+        """How far each cut from this point lies below its model's level at the centre."""
+        return self.levels - point.levels + point.slopes @ (point.x - self.centre)
 
-    def errors_at(self, x: Array, value: float) -> Array:
-        """How far each cut lies below the given value at x."""
-        return self.errors + (value - self.value) - self.subgradients @ (x - self.centre)
+    def errors_at(self, x: Array, levels: Array) -> Array:
+        """How far each cut lies below the given levels at x."""
+        rises = np.append(levels - self.levels, 0.0)[self.owners]
+        return self.errors + rises - self.subgradients @ (x - self.centre)
 
     def add(self, point: Evaluation, eps: float = EPS) -> None:
-        """Add a cut of precision `eps`. If it passes above the centre, it is mirrored below."""
+        """Add a cut of precision `eps` to each model. One above the centre is mirrored below."""
         distances = np.abs(point.x - self.centre)
-        terms = abs(self.value - point.value) + np.abs(point.subgradient) @ distances
+        terms = np.abs(self.levels - point.levels) + np.abs(point.slopes) @ distances
+        errors = np.abs(self.errors_of(point)) + 2 * eps * terms
+        source = self.trail.append(point.x, point.levels)
         self._column("age")[:] += 1
-        error = abs(self.error_of(point)) + 2 * eps * float(terms)
-        self._append(point.subgradient, error, 0.0, self.trail.append(point.x, point.value))
+        new = [j for j, slope in enumerate(point.slopes) if not self._renew(j, slope, errors[j])]
+        self._make_room(len(new))
+        for owner in new:
+            self._append(point.slopes[owner], errors[owner], 0.0, source, owner)
+
+    def add_wall(self, wall: Wall) -> None:
+        self._column("age")[self.owners == WALL] += 1
+        self._make_room(1)
+        slack = wall.offset - float(wall.normal @ self.centre)
+        self._append(wall.normal, slack, 0.0, _NO_SOURCE, WALL)
 
     def load(self, cuts: Cuts) -> None:
         """Take the centre and the cuts of another bundle, merging them if they are too many."""
         self.clear()
-        self.centre, self.value = cuts.centre, cuts.value
+        self.centre, self.value, self.levels = cuts[:3]
         for j in np.argsort(cuts.weights, kind="stable"):
-            self._append(cuts.subgradients[j], cuts.errors[j], cuts.weights[j], _NO_SOURCE)
+            self._make_room(1)
+            rest = (cuts.weights[j], _NO_SOURCE, cuts.owners[j])
+            self._append(cuts.subgradients[j], cuts.errors[j], *rest)
 
     def clear(self) -> None:
         self._size = 0
 
-    def move_to(self, x: Array, value: float) -> None:
-        """Make x the centre: a serious step."""
-        terms = abs(value - self.value) + self.errors + self.norms * np.linalg.norm(x - self.centre)
-        records = self._records.copy()
-        records["error"][: self._size] = np.abs(self.errors_at(x, value)) + 2 * EPS * terms
-        self.centre, self.value, self._records = x, value, records
+    def move_to(self, point: Evaluation) -> None:
+        """Make this the centre: a serious step."""
+        rises = np.append(np.abs(point.levels - self.levels), 0.0)[self.owners]
+        terms = rises + self.errors + self.norms * np.linalg.norm(point.x - self.centre)
+        errors, records = self.errors_at(point.x, point.levels), self._records.copy()
+        rounded_up = np.abs(errors) + 2 * EPS * terms
+        records["error"][: self._size] = np.where(self.owners == WALL, errors, rounded_up)
+        moved = (point.x, point.value, point.levels, records)
+        self.centre, self.value, self.levels, self._records = moved
 
     def snapshot(self) -> Cuts:
         whole = np.isfinite(self.errors)
         subgradients = self.subgradients if whole.all() else self.subgradients[whole]
-        return Cuts(self.centre, self.value, subgradients, self.errors[whole], self.weights[whole])
+        columns = (self.errors[whole], self.weights[whole], self.owners[whole])
+        return Cuts(self.centre, self.value, self.levels, subgradients, *columns)
 
-    def _column(self, name: str) -> Array:
+    def _column(self, name: str) -> Any:
         return self._records[name][: self._size]
 
-    def _append(self, subgradient: Array, error: float, weight: float, source: int) -> None:
-        self._make_room()
-        record = (error, np.linalg.norm(subgradient), weight, 0, source)
-        self._write(self._size, subgradient, record)
+    def _renew(self, owner: int, subgradient: Array, error: float) -> bool:
+        """A term of a sum often stays on one piece, whose cut is then here already."""
+        if len(self.levels) == 1:
+            return False
+        is_like = (self.owners == owner) & (self.norms == np.linalg.norm(subgradient))
+        for index in np.flatnonzero(is_like):
+            if np.array_equal(self._subgradients[index], subgradient):
+                self._column("age")[index], self.errors[index] = 0, min(error, self.errors[index])
+                return True
+        return False
+
+    def _append(self, slope: Array, error: float, weight: float, source: int, owner: int) -> None:
+        if self._size == len(self._records):
+            self._grow()
+        self._write(self._size, slope, (error, np.linalg.norm(slope), weight, 0, source, owner))
         self._size += 1
 
-    def _make_room(self) -> None:
+    def _make_room(self, count: int) -> None:
         for index in np.flatnonzero(self._column("age") > self._max_age)[::-1].tolist():
             self._remove(index)
-        if self._size == self._max_cuts and self.weights.all():
-            self._merge_lightest()
-        elif self._size == self._max_cuts:
-            self._remove(self._oldest_idle())
-        elif self._size == len(self._records):
-            self._grow()
+        while self._size + count > self._max_cuts:
+            has_company = np.bincount(self.owners + 1)[self.owners + 1] > 1
+            is_spare = (self.weights == 0) & (has_company | (self.owners == WALL))
+            if is_spare.any():
+                self._remove(int(np.argmax(np.where(is_spare, self._column("age"), -1))))
+            elif has_company.any():
+                self._merge_lightest(np.flatnonzero(has_company))
+            else:  # a wall beside the fewest cuts that will do
+                break
 
-    def _oldest_idle(self) -> int:
-        return int(np.argmax(np.where(self.weights > 0, -1, self._column("age"))))
-
-    def _merge_lightest(self) -> None:
-        """Replace two cuts by their weighted mean.
+    def _merge_lightest(self, among: Indices) -> None:
+        """Replace two cuts of one owner by their weighted mean.
 
         The last aggregate stays a convex combination of the cuts, which is all that convergence
-        needs, so any `max_cuts` from 2 up will do.
+        needs, so two cuts for each model will do.
         """
-        pair = np.argsort(self.weights, kind="stable")[:2]
+        order = among[np.argsort(self.weights[among], kind="stable")]
+        owner = self.owners[order[0]]
+        pair = order[self.owners[order] == owner][:2]
         total = self.weights[pair].sum()
         shares = self.weights[pair] / total
         mean, error = shares @ self.subgradients[pair], shares @ self.errors[pair]
-        self._write(pair[0], mean, (error, np.linalg.norm(mean), total, 0, _NO_SOURCE))
+        self._write(pair[0], mean, (error, np.linalg.norm(mean), total, 0, _NO_SOURCE, owner))
         self._remove(pair[1])
         self.merges += 1
 
@@ -159,7 +204,7 @@ class Bundle:
         self._records[index] = record
 
     def _grow(self) -> None:
-        capacity = min(max(_FIRST_CAPACITY, 4 * self._size), self._max_cuts)
+        capacity = max(min(max(_FIRST_CAPACITY, 4 * self._size), self._max_cuts), self._size + 1)
         subgradients, records = np.empty((capacity, len(self.centre))), np.zeros(capacity, _RECORD)
         subgradients[: self._size], records[: self._size] = self.subgradients, self._records
         self._subgradients, self._records = subgradients, records

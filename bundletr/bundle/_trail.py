@@ -1,4 +1,4 @@
-"""The most recent points with their values."""
+"""The most recent points with the value of each model there."""
 
 import numpy as np
 
@@ -10,9 +10,9 @@ _MOST_POINTS, _MOST_NUMBERS = 500, 10**6
 class Trail:
     """A ring of points, each known by the serial number that `append` gave it."""
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, models: int) -> None:
         self._points = np.empty((min(_MOST_POINTS, max(1, _MOST_NUMBERS // n)), n))
-        self._values = np.empty(len(self._points))
+        self._levels = np.empty((len(self._points), models))
         self._count = 0
 
     @property
@@ -20,12 +20,12 @@ class Trail:
         return self._points[: self._count]
 
     @property
-    def values(self) -> Array:
-        return self._values[: self._count]
+    def levels(self) -> Array:
+        return self._levels[: self._count]
 
-    def append(self, x: Array, value: float) -> int:
+    def append(self, x: Array, levels: Array) -> int:
         slot = self._count % len(self._points)
-        self._points[slot], self._values[slot] = x, value
+        self._points[slot], self._levels[slot] = x, levels
         self._count += 1
         return self._count - 1
 

@@ -5,8 +5,8 @@ import numpy as np
 from subproblems._linear import linear_lower_bound
 
 from ..model._problem import Problem
+from ..model._tolerance import Tolerance
 from ._model import CuttingPlaneModel
-from ._tolerance import Tolerance
 
 FAILED_CALL, INEXACT, REPEATED_POINT = 1, 2, 10  # what each setback costs in patience
 _PATIENCE = 40

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from subproblems import Polyhedron
-from subproblems._arrays import EPS, Array, dense, excess, or_one, row_norms
+from subproblems._arrays import EPS, Array, Indices, dense, excess, or_one, row_norms
 
 from ._scipy_forms import read_bounds, read_constraints
 
@@ -34,6 +35,13 @@ class Constraints:
         self.region = Polyhedron(rows, *limits, lower, upper)  # the one that is worked with
         self.row_norms = or_one(row_norms(rows))
         self.magnitudes = abs(rows)
+
+    def restricted(self, columns: Indices) -> Constraints:
+        """The constraints on these variables, with the others at zero."""
+        part = copy(self)
+        part.stated, part.region = self.stated.restricted(columns), self.region.restricted(columns)
+        part.magnitudes = abs(part.region.rows)
+        return part
 
     def clip(self, x: Array) -> Array:
         return np.clip(x, self.region.lower, self.region.upper)
@@ -74,6 +82,15 @@ class Constraints:
         lower[is_equality | (lower > 0)] *= beta
         upper[is_equality | (upper < 0)] *= beta
         return Polyhedron(region.rows, lower, upper, region.lower - x, region.upper - x)
+
+    def arrive(self, x: Array, d: Array, pressure: Array) -> Array:
+        """``x + d`` within the bounds, and on those with a multiplier if only rounding is left."""
+        end = self.clip(x + d)
+        if not pressure.any():
+            return end
+        bound = np.where(pressure > 0, self.region.upper, self.region.lower)
+        rounding = 4 * EPS * np.abs(x) + 1e-13 * np.abs(d)
+        return np.where((pressure != 0) & (np.abs(end - bound) <= rounding), bound, end)
 
     def admit(self, x: Array) -> bool:
         """Move the limits so that they hold at x, if rounding in the data can explain the miss."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subproblems import Backend, solve_bundle_qp
-from subproblems._arrays import Array
+from subproblems._arrays import Array, Indices
 from subproblems._linear import equilibrate, least_violation
 
 from ._constraints import Constraints
@@ -37,24 +37,33 @@ def find_anchor(constraints: Constraints, x: Array, backend: Backend) -> Anchor:
     return Anchor(closest, constraints.admit(closest))
 
 
-def project(constraints: Constraints, x: Array, backend: Backend) -> Array | None:
-    """The nearest feasible point, in the units that the columns of the rows suggest."""
+def project(
+    constraints: Constraints, x: Array, backend: Backend, free: Indices | None = None
+) -> Array | None:
+    """The nearest feasible point, in the units that the columns of the rows suggest.
+
+    If `free` is given, only those variables move.
+    """
     if not constraints.infeasibility(x):
         return x
-    units = equilibrate(constraints.region.rows)[1]
+    if free is not None and not len(free):
+        return None
     for _ in range(_ROUNDS):
+        region = constraints.steps(x) if free is None else constraints.steps(x).restricted(free)
         step = solve_bundle_qp(
-            np.zeros((1, len(x))),
+            np.zeros((1, len(region.lower))),
             np.zeros(1),
             1.0,
-            constraints.steps(x),
-            scaling=units,
+            region,
+            scaling=equilibrate(region.rows)[1],
             backend=backend,
             leeway=constraints.leeway(x),
         )
         if not step.converged:
             return None
-        x = constraints.clip(x + step.d)
+        x = x.copy()
+        x[slice(None) if free is None else free] += step.d
+        x = constraints.clip(x)
         if not constraints.infeasibility(x):
             return x
     return None

@@ -1,6 +1,7 @@
 """Turn the ordinary forms of input into clean ones, or say what is wrong with them."""
 
 import difflib
+import math
 import numbers
 import os
 from collections.abc import Iterable
@@ -10,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from subproblems._arrays import Array
+from subproblems._arrays import Array, Matrix
 
 
 def as_ndarray(value: Any, name: str) -> np.ndarray[Any, Any]:
@@ -36,11 +37,33 @@ def real_array(value: Any, name: str) -> Array:
     raise TypeError(f"{name} is {describe(value)}; expected real numbers")
 
 
+def flat_like(given: Any, shape: tuple[int, ...], name: str) -> Array:
+    """A flat copy of an array that has an entry for each variable."""
+    array = real_array(given, name)
+    axes, expected = np.squeeze(array).shape, tuple(k for k in shape if k != 1)
+    if array.size != math.prod(shape) or (len(axes) > 1 and axes != expected):
+        raise ValueError(f"{name} has shape {array.shape}; expected {shape}, the shape of x0")
+    return array.ravel()
+
+
 def require_finite(array: Array, name: str) -> None:
     bad = np.flatnonzero(~np.isfinite(array))
     if len(bad):
         entry = "NaN" if np.isnan(array.flat[bad[0]]) else array.flat[bad[0]]
         raise ValueError(f"{name} contains {entry}; expected finite numbers")
+
+
+def read_matrix(given: Any, name: str) -> Matrix:
+    """A finite float64 copy: an array, or CSR if it came sparse."""
+    if not sparse.issparse(given):
+        rows = np.atleast_2d(real_array(given, name))
+        require_finite(rows, name)
+        return rows
+    matrix = sparse.csr_array(given.reshape(1, -1) if given.ndim == 1 else given, copy=True)
+    matrix.data = real_array(matrix.data, name)
+    matrix.sum_duplicates()
+    require_finite(matrix.data, name)
+    return matrix
 
 
 def starting_point(x0: Any) -> Array:

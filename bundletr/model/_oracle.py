@@ -1,9 +1,9 @@
-"""The user's function behind one checked, counted call."""
+"""The user's black boxes behind one checked, counted call."""
 
 import inspect
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,115 +12,169 @@ import numpy as np
 from subproblems._arrays import EPS, Array
 
 from ._differences import central_differences
-from ._inputs import as_ndarray, describe, real_array
+from ._domain import OutsideDomain
+from ._inputs import as_ndarray, describe, flat_like, real_array
 
-_HUGE = 1e150  # the square of anything larger overflows
 ORACLE_ROUNDING = 64  # units of precision that an oracle may lose in its own sums
 
 
-class Evaluation(NamedTuple):
-    """A flat point with the value and a subgradient there."""
+class BlackBox(NamedTuple):
+    """``weight * fun``, and what messages call it."""
 
-    x: Array
-    value: float
-    subgradient: Array
+    fun: Callable[..., Any]
+    jac: Any
+    weight: float = 1.0
+    name: str = "fun"
 
-    @property
-    def is_finite(self) -> bool:
-        return math.isfinite(self.value) and bool(np.abs(self.subgradient).max() < _HUGE)
+
+class Wall(NamedTuple):
+    """The half-space ``normal @ x <= offset`` that holds the domain; the normal has length 1."""
+
+    normal: Array
+    offset: float
+
+
+class Sample(NamedTuple):
+    """One round over the black boxes, added up for each model."""
+
+    levels: Array
+    slopes: Array
+    pending: dict[int, float]  # the values of the boxes whose subgradient is not yet in
+    walls: list[Wall]
+
+
+def check_callables(fun: Any, jac: Any, name: str = "fun") -> None:
+    if not callable(fun):
+        raise TypeError(f"{name} is {describe(fun)}; expected a callable")
+    if not (jac is None or isinstance(jac, bool | np.bool_) or callable(jac)):
+        kind = ValueError if isinstance(jac, str) else TypeError
+        raise kind(f"jac is {describe(jac)}; expected None, True or a callable")
 
 
 class CountedOracle:
-    """Calls `fun` on private copies in the shape of x0, and cleans up what comes back.
+    """Calls the boxes on private copies in the shape of x0, and cleans up what comes back.
 
     Attributes
     ----------
     calls : int
+        A round over all boxes is one.
+    models : int
+        The number of groups of neighbouring boxes that are added up.
     value_eps, eps : float
         The coarsest floating-point precision that the values came in, and that anything did.
     uses_differences : bool
     before_call : callable
-        Run before each call of `fun`; it may raise to prevent the call.
+        Run before each round; it may raise to prevent it.
     """
 
-    def __init__(self, fun: Any, jac: Any, args: Any, shape: tuple[int, ...]) -> None:
-        if not callable(fun):
-            raise TypeError(f"fun is {describe(fun)}; expected a callable")
-        if not (jac is None or isinstance(jac, bool | np.bool_) or callable(jac)):
-            kind = ValueError if isinstance(jac, str) else TypeError
-            raise kind(f"jac is {describe(jac)}; expected None, True or a callable")
-        self._fun, self._jac, self._shape = fun, jac, shape
+    def __init__(self, boxes: Sequence[BlackBox], args: Any, shape: tuple[int, ...]) -> None:
+        self.boxes, self._shape, self._n = boxes, shape, math.prod(shape)
         self._args = args if isinstance(args, tuple) else (args,)
         self._users_error_state: Any = np.geterr()
-        self.calls = 0
+        self.calls, self.models = 0, min(len(boxes), 1)
         self.value_eps = self.eps = EPS
         self.uses_differences = False
         self.before_call: Callable[[], None] = lambda: None
 
-    def sample(self, x: Array) -> tuple[float, Any]:
-        """The value at x, and whatever `fun` returned beside it."""
-        self.before_call()
-        self.calls += 1
-        answer = self.call_user(self._fun, x.reshape(self._shape).copy(), *self._args)
-        is_pair = isinstance(answer, tuple | list) and len(answer) == 2
-        value, beside = answer if is_pair else (answer, None)
-        return self._value(value), beside
+    def sample(self, x: Array) -> Sample:
+        """The values at x, and the subgradients that come with them."""
+        self._count()
+        sample = Sample(np.zeros(self.models), np.zeros((self.models, self._n)), {}, [])
+        for index, box in enumerate(self.boxes):
+            value, beside = self._ask(box, x, sample.walls)
+            sample.levels[self._model_of(index)] += box.weight * value
+            if beside is None or callable(box.jac):
+                sample.pending[index] = value
+            elif math.isfinite(value):
+                sample.slopes[self._model_of(index)] += self._subgradient(box, beside)
+        return sample
 
-    def complete(
-        self, x: Array, value: float, beside: Any, lower: Array, upper: Array
-    ) -> Evaluation:
-        """Add the subgradient to a sample."""
-        if not math.isfinite(value):
-            return Evaluation(x, value, np.full(len(x), np.nan))
-        if callable(self._jac):
-            beside = self.call_user(self._jac, x.reshape(self._shape).copy(), *self._args)
-        elif beside is None:
-            self._start_differences()
-            beside = central_differences(
-                lambda y: self.sample(y)[0], x, value, lower, upper, self.value_eps
+    def complete(self, x: Array, sample: Sample, lower: Array, upper: Array) -> None:
+        """Add the subgradients that take further calls."""
+        bare = {}
+        for index, value in sample.pending.items():
+            box = self.boxes[index]
+            if callable(box.jac):
+                given = self.call_at(box.jac, x)
+                sample.slopes[self._model_of(index)] += self._subgradient(box, given)
+            else:
+                self._start_differences(box)
+                bare[index] = value
+        if bare:
+            here = self._levels(bare)
+            sample.slopes[:] += central_differences(
+                lambda y: self._levels_at(y, list(bare)), x, here, lower, upper, self.value_eps
             )
-        return Evaluation(x, value, self._subgradient(beside, len(x)))
 
     def call_user(self, function: Callable[..., Any], *args: Any) -> Any:
         """Run the user's code under the user's own handling of floating-point errors."""
         with np.errstate(**self._users_error_state):
             return function(*args)
 
-    def _value(self, given: Any) -> float:
+    def call_at(self, function: Callable[..., Any], x: Array) -> Any:
+        return self.call_user(function, x.reshape(self._shape).copy(), *self._args)
+
+    def _count(self) -> None:
+        self.before_call()
+        self.calls += 1
+
+    def _model_of(self, index: int) -> int:
+        return index * self.models // len(self.boxes)
+
+    def _levels(self, values: dict[int, float]) -> Array:
+        levels = np.zeros(self.models)
+        for index, value in values.items():
+            levels[self._model_of(index)] += self.boxes[index].weight * value
+        return levels
+
+    def _levels_at(self, x: Array, indices: list[int]) -> Array:
+        self._count()
+        return self._levels({index: self._ask(self.boxes[index], x, [])[0] for index in indices})
+
+    def _ask(self, box: BlackBox, x: Array, walls: list[Wall]) -> tuple[float, Any]:
+        """The value, and whatever came beside it."""
+        try:
+            answer = self.call_at(box.fun, x)
+        except OutsideDomain as outside:
+            normal = flat_like(outside.normal, self._shape, f"the normal from {box.name}")
+            length = float(np.linalg.norm(normal)) or 1.0
+            if len(walls) < self.models:  # a round adds no more walls than it would add cuts
+                walls.append(Wall(normal / length, outside.offset / length))
+            return math.inf, None
+        is_pair = isinstance(answer, tuple | list) and len(answer) == 2
+        value, beside = answer if is_pair else (answer, None)
+        return self._value(value, box.name), beside
+
+    def _value(self, given: Any, name: str) -> float:
         if isinstance(given, float):
             return float(given)
         if isinstance(given, tuple) and len(given) != 1:
-            raise ValueError(f"fun returned {len(given)} items; expected (value, subgradient)")
-        value = real_array(given, "the value from fun")
+            raise ValueError(f"{name} returned {len(given)} items; expected (value, subgradient)")
+        value = real_array(given, f"the value from {name}")
         self.value_eps = max(self.value_eps, _precision(given))
         self.eps = max(self.eps, self.value_eps)
         if value.size != 1:
             raise ValueError(
-                f"the value from fun has shape {value.shape}; expected one number, "
+                f"the value from {name} has shape {value.shape}; expected one number, "
                 "as in `return value, subgradient`"
             )
         return float(value.item())
 
-    def _subgradient(self, given: Any, n: int) -> Array:
-        name = f"the subgradient from {'jac' if callable(self._jac) else 'fun'}"
-        subgradient = real_array(given, name)
+    def _subgradient(self, box: BlackBox, given: Any) -> Array:
+        source = box.name.replace("fun", "jac") if callable(box.jac) else box.name
+        subgradient = flat_like(given, self._shape, f"the subgradient from {source}")
         self.eps = max(self.eps, _precision(given))
-        axes, expected = np.squeeze(subgradient).shape, tuple(k for k in self._shape if k != 1)
-        if subgradient.size != n or (len(axes) > 1 and axes != expected):
-            raise ValueError(
-                f"{name} has shape {subgradient.shape}; expected {self._shape}, the shape of x0"
-            )
-        return subgradient.ravel()
+        return box.weight * subgradient
 
-    def _start_differences(self) -> None:
-        if self._jac:
-            raise ValueError("fun returned a bare value; expected (value, subgradient)")
+    def _start_differences(self, box: BlackBox) -> None:
+        if box.jac:
+            raise ValueError(f"{box.name} returned a bare value; expected (value, subgradient)")
         if not self.uses_differences:
             self.uses_differences = True
             warnings.warn(
-                "fun returned no subgradient, so finite differences are used. They are unreliable "
-                "at kinks and the result is never OPTIMAL. Return (value, subgradient), or pass "
-                "jac.",
+                f"{box.name} returned no subgradient, so finite differences are used. They are "
+                "unreliable at kinks and the result is never OPTIMAL. Return (value, subgradient), "
+                "or pass jac.",
                 stacklevel=_levels_to_caller(),
             )
 

@@ -10,7 +10,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 from subproblems._arrays import Array, Matrix, dense
 from subproblems._routes import keeps_sparse
 
-from ._inputs import as_ndarray, describe, real_array, require_finite
+from ._inputs import as_ndarray, describe, read_matrix, real_array
 
 
 def read_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
@@ -86,7 +86,7 @@ def _linear(constraint: Any, n: int, name: str) -> tuple[Matrix, Array, Array]:
         )
     if not isinstance(constraint, LinearConstraint):
         raise TypeError(f"{name} is {describe(constraint)}; expected a LinearConstraint")
-    rows = _matrix(constraint.A, f"the matrix of {name}")
+    rows = read_matrix(constraint.A, f"the matrix of {name}")
     if rows.ndim != 2 or rows.shape[1] != n:
         raise ValueError(
             f"the matrix of {name} has shape {rows.shape}; expected {n} columns, the size of x0"
@@ -99,18 +99,6 @@ def _linear(constraint: Any, n: int, name: str) -> tuple[Matrix, Array, Array]:
             f"row {i} of {name} has limits ({lower[i]}, {upper[i]}); expected lower <= upper"
         )
     return rows, lower, upper
-
-
-def _matrix(given: Any, name: str) -> Matrix:
-    if not sparse.issparse(given):
-        rows = np.atleast_2d(real_array(given, name))
-        require_finite(rows, name)
-        return rows
-    matrix = sparse.csr_array(given.reshape(1, -1) if given.ndim == 1 else given, copy=True)
-    matrix.data = real_array(matrix.data, name)
-    matrix.sum_duplicates()
-    require_finite(matrix.data, name)
-    return matrix
 
 
 def _stack(blocks: tuple[Matrix, ...]) -> Matrix:

@@ -91,7 +91,7 @@ class Driver:
         problem = self._problem
         row = {
             "value": iteration.value,
-            "violation": problem.constraints.max_violation(iteration.x),
+            "violation": problem.max_violation(iteration.x),
             **iteration.columns,
             "calls": problem.oracle.calls,
             "seconds": self._budget.elapsed,
@@ -101,7 +101,7 @@ class Driver:
         if self._callback is None:
             return None
         x, value, _ = problem.best
-        maxcv = problem.constraints.max_violation(x)
+        maxcv = problem.max_violation(x)
         step = Step(problem.shaped(x), value, maxcv, len(self._rows), problem.oracle.calls)
         try:
             problem.oracle.call_user(self._callback, step)

@@ -1,7 +1,7 @@
 """What the user gets back."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -88,7 +88,7 @@ def build_result(problem: Problem, stop: Stop, proof: Proof, memory: Any, **fiel
         success=stop.status in (Status.OPTIMAL, Status.STATIONARY),
         message=f"{stop.message} {proof.caveat}".strip(),
         nfev=problem.oracle.calls,
-        maxcv=constraints.max_violation(best.x),
+        maxcv=problem.max_violation(best.x),
         multipliers=constraints.split(
             np.full(len(constraints.row_norms), np.nan) if on_rows is None else on_rows
         ),
@@ -109,8 +109,12 @@ def _least_change(subgradient: Array, problem: Problem) -> float:
     return least - float(subgradient @ problem.best.x) - 4 * EPS * abs(least)
 
 
+class _Point(NamedTuple):
+    x: Array
+
+
 def memory_of(warm_start: Any, problem: Problem) -> Any:
-    """What the earlier result left for the next run, or None."""
+    """What the earlier result left for the next run, or None. Any method can use its ``x``."""
     if warm_start is None:
         return None
     if not isinstance(warm_start, Result):
@@ -118,4 +122,4 @@ def memory_of(warm_start: Any, problem: Problem) -> Any:
     if np.size(warm_start["x"]) != problem.n:
         sizes = f"{np.size(warm_start['x'])} variables, but x0 has {problem.n}"
         raise ValueError(f"warm_start has {sizes}; expected a result for the same objective")
-    return vars(warm_start).get("_memory")
+    return vars(warm_start).get("_memory") or _Point(np.array(warm_start["x"], dtype=float).ravel())

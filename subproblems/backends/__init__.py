@@ -34,6 +34,11 @@ def as_backend(choice: str | Backend) -> Backend:
     return BY_NAME[choice]()
 
 
+def reaches_cvxpy(backend: Backend) -> bool:
+    """Whether the choice of this backend allows a subproblem to go to cvxpy."""
+    return isinstance(backend, _Automatic | Cvxpy)
+
+
 def for_sparse_programs(backend: Backend) -> Backend | None:
     """The backend that a sparse program goes to, or None if this one takes dense ones only."""
     if isinstance(backend, _Automatic):

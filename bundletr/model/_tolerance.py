@@ -6,7 +6,7 @@ import numpy as np
 
 from subproblems._arrays import EPS
 
-from ..model._oracle import Evaluation
+from ._objective import Evaluation, Objective
 
 _FLOOR = 0.01  # of the decrease: a far start must not loosen the tolerance by much
 
@@ -29,10 +29,10 @@ class Tolerance:
         self._value = self._rounding = 0.0
         self.first_value, self.first_change, self.noise = -np.inf, 0.0, 0.0
 
-    def move_to(self, centre: Evaluation, value_eps: float) -> None:
+    def move_to(self, centre: Evaluation, objective: Objective) -> None:
         self._value = centre.value
-        terms = abs(centre.value) + float(np.abs(centre.subgradient) @ np.abs(centre.x))
-        self._rounding = value_eps * abs(centre.value) + 8 * EPS * terms
+        of_values = objective.oracle.value_eps * float(np.abs(centre.levels).sum())
+        self._rounding = of_values + 8 * EPS * objective.value_size(centre)
 
     def resume(self, earlier: Tolerance) -> None:
         self.first_value, self.first_change = earlier.first_value, earlier.first_change

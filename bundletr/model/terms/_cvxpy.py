@@ -1,0 +1,141 @@
+"""A term written in cvxpy."""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from subproblems._arrays import Array
+from subproblems._composite.conic import run
+from subproblems._composite.known import Known
+
+from .._inputs import describe
+from ._algebra import Term
+
+_FEASIBLE, _NOISE = 1e-7, 1e-10  # the violation that counts as none: relative, and absolute
+
+
+class CvxpyTerm(Term):
+    """A convex function, a convex set or both, written in cvxpy. It is infinite outside the set.
+
+    Parameters
+    ----------
+    build : callable
+        ``build(x)`` takes a cvxpy variable in the shape of x0, and returns a scalar expression or
+        ``(expression, constraints)``. Use 0 as the expression for a set alone. Any further
+        variables in them are minimized over.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> from bundletr import Quadratic, minimize
+    >>> ball = CvxpyTerm(lambda x: (0, [cp.norm(x) <= 5]))
+    >>> minimize(Quadratic(0, [-3, -4]) + ball, [0, 0]).x.round(2)
+    array([3., 4.])
+    """
+
+    def __init__(self, build: Callable[[Any], Any]) -> None:
+        if not callable(build):
+            raise TypeError(f"build is {describe(build)}; expected a function of a cvxpy variable")
+        self._build = build
+
+    def __repr__(self) -> str:
+        return f"CvxpyTerm({getattr(self._build, '__name__', '...')})"
+
+    def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
+        return replace(Known.zero(math.prod(shape)), cones=(_Built(self._build, weight, shape),))
+
+    def _others_slope(self, x: Array) -> Array:
+        return _Built(self._build, 1.0, x.shape).subgradient(x.ravel()).reshape(x.shape)
+
+
+class _Built:
+    """A multiple of the term, for one variable."""
+
+    def __init__(self, build: Callable[[Any], Any], weight: float, shape: tuple[int, ...]) -> None:
+        import cvxpy as cp
+
+        self.variable = cp.Variable(shape)
+        expression, self.constraints = _checked(build(self.variable))
+        self.expression = weight * expression
+        parts = (self.expression, *self.constraints)
+        self._has_own = any(one is not self.variable for part in parts for one in part.variables())
+        self._point = cp.Parameter(math.prod(shape))
+        self._pin = cp.vec(self.variable, order="C") == self._point
+        self._pinned = cp.Problem(cp.Minimize(self.expression), [self._pin, *self.constraints])
+        self._last = (np.zeros(0), math.nan, math.nan)
+
+    def value(self, x: Array) -> float:
+        return self._at(x)[0]
+
+    def violation(self, x: Array) -> float:
+        return self._at(x)[1]
+
+    def subgradient(self, x: Array) -> Array:
+        self._point.value = x
+        is_solved = run(self._pinned).startswith("optimal")
+        return -np.ravel(self._pin.dual_value) if is_solved else np.full(len(x), np.nan)
+
+    def _at(self, x: Array) -> tuple[float, float]:
+        if not np.array_equal(x, self._last[0]):
+            self._last = (x.copy(), *self._evaluate(x))
+        return self._last[1:]
+
+    def _evaluate(self, x: Array) -> tuple[float, float]:
+        if not np.isfinite(x).all() or (self._has_own and not self._minimize_own_variables(x)):
+            return math.inf, math.inf
+        self.variable.value = x.reshape(self.variable.shape)
+        with np.errstate(all="ignore"):
+            value = float(np.asarray(self.expression.value).item())
+            misses = [float(np.max(one.violation())) for one in self.constraints]
+            # Atoms such as inv_pos return a number outside their domain too.
+            conditions = [*self.constraints, *self._implied]
+            is_inside = all(_holds(one, x) for one in conditions) and not math.isnan(value)
+        return value if is_inside else math.inf, max(misses, default=0.0)
+
+    @property
+    def _implied(self) -> list[Any]:
+        parts = [self.expression, *(side for one in self.constraints for side in one.args)]
+        return [condition for part in parts for condition in part.domain]
+
+    def _minimize_own_variables(self, x: Array) -> bool:
+        """Set them to their best values at x, or at the nearest point if x is on the edge."""
+        import cvxpy as cp
+
+        self._point.value = x
+        if run(self._pinned).startswith("optimal"):
+            return True
+        slack = _NOISE + _FEASIBLE / 10 * np.abs(x).max()
+        nearly = cp.abs(self._pin.expr) <= slack
+        relaxed = cp.Problem(cp.Minimize(self.expression), [nearly, *self.constraints])
+        return run(relaxed).startswith("optimal")
+
+
+def _holds(constraint: Any, x: Array) -> bool:
+    sides = max(float(np.abs(side.value).max()) for side in constraint.args)
+    size = max(sides, min(1.0, float(np.abs(x).max())))
+    return bool(np.max(constraint.violation()) <= _FEASIBLE * size + _NOISE)
+
+
+def _checked(built: Any) -> tuple[Any, list[Any]]:
+    import cvxpy as cp
+
+    is_pair = isinstance(built, tuple | list) and len(built) == 2
+    expression, given = built if is_pair else (built, [])
+    constraints = list(given) if isinstance(given, Iterable) else [given]
+    if isinstance(expression, int | float):
+        expression = cp.Constant(expression)
+    kinds = [isinstance(one, cp.Constraint) for one in constraints]
+    if not isinstance(expression, cp.Expression) or not all(kinds):
+        raise TypeError(
+            f"build returned {describe(built)}; expected a cvxpy expression, "
+            "or (expression, constraints)"
+        )
+    if expression.size != 1:
+        raise ValueError(f"build's expression has shape {expression.shape}; expected a scalar")
+    whole = cp.Problem(cp.Minimize(cp.sum(expression)), constraints)
+    if not whole.is_dcp() or whole.is_mixed_integer():
+        raise ValueError("build's expression or constraints are not convex by cvxpy's rules (DCP)")
+    return cp.sum(expression), constraints

@@ -1,0 +1,85 @@
+"""A term of the user's own, given by its value and its prox."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from subproblems._arrays import Array
+from subproblems._composite.known import Known
+
+from .._inputs import describe, flat_like, real_array, require_finite
+from ._algebra import Term
+
+_NUDGE = 1e-8  # the share of x by which the prox moves it, to give a subgradient
+
+
+class ProxTerm(Term):
+    """A convex function h that enters the subproblem exactly, through its proximal map.
+
+    Both callables get a copy of x in the shape of x0. They are taken to be cheap: a subproblem
+    calls `prox` some times for each variable, and no such call counts in ``nfev``.
+
+    Parameters
+    ----------
+    value : callable
+        ``value(x)`` returns h(x), or ``inf`` outside its domain. The test of the domain must
+        allow for rounding, as in ``norm(x) <= 1 + 1e-9``.
+    prox : callable
+        ``prox(x, step)`` returns the y that minimizes ``h(y) + norm(y - x)**2 / (2 * step)``.
+
+    Examples
+    --------
+    >>> from bundletr import SquaredLoss, minimize
+    >>> hinge = ProxTerm(lambda x: x.clip(0).sum(), lambda x, step: x - x.clip(0, step))
+    >>> minimize(SquaredLoss(np.eye(3), [3, 0.5, -1]) + hinge, np.ones(3)).x.round(3)
+    array([ 2.,  0., -1.])
+    """
+
+    def __init__(self, value: Callable[[Array], Any], prox: Callable[[Array, float], Any]) -> None:
+        for name, given in (("value", value), ("prox", prox)):
+            if not callable(given):
+                raise TypeError(f"{name} is {describe(given)}; expected a callable")
+        self._value, self._prox = value, prox
+
+    def __repr__(self) -> str:
+        return f"ProxTerm({getattr(self._value, '__name__', '...')})"
+
+    def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
+        zero = Known.zero(int(np.prod(shape)))
+        return replace(zero, proxes=(_FlatProx(self._value, self._prox, weight, shape),))
+
+    def _others_slope(self, x: Array) -> Array:
+        """A subgradient at a point within 1e-8 of x: a prox gives none at x itself."""
+        term, flat = _FlatProx(self._value, self._prox, 1.0, x.shape), x.ravel()
+        wanted, step = _NUDGE * (float(np.linalg.norm(flat)) or 1.0), 1.0
+        for _ in range(40):
+            move = flat - term.prox(flat, step)
+            length = float(np.linalg.norm(move))
+            if length <= 2 * wanted:
+                break
+            step *= wanted / length
+        return (move / step).reshape(x.shape)
+
+
+@dataclass(frozen=True)
+class _FlatProx:
+    """A multiple of the user's function, on flat arrays and with its answers checked."""
+
+    users_value: Callable[[Array], Any]
+    users_prox: Callable[[Array, float], Any]
+    weight: float
+    shape: tuple[int, ...]
+
+    def value(self, x: Array) -> float:
+        value = real_array(self.users_value(x.reshape(self.shape).copy()), "a ProxTerm's value")
+        if value.size != 1:
+            raise ValueError(f"a ProxTerm's value has shape {value.shape}; expected one number")
+        return self.weight * float(value.item())
+
+    def prox(self, v: Array, step: float) -> Array:
+        given = self.users_prox(v.reshape(self.shape).copy(), self.weight * step)
+        point = flat_like(given, self.shape, "the point from prox")
+        require_finite(point, "the point from prox")
+        return point

@@ -1,0 +1,1 @@
+"""The proximal point method, with an inner solver for each kind of objective. Internal."""

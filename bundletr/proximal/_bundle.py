@@ -1,0 +1,89 @@
+"""Prox steps on a black box: the bundle method, with (CA1) as its test of a serious step.
+
+The QP's step d is ``-t`` times the aggregate subgradient, so the residual of (CA1) is zero. But
+that is an ε-subgradient at ``x + d``, with ε the model's error there. The test charges for it, as
+``2 t ε <= sigma**2 * |d|**2``. All cuts stay from one prox step to the next.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar
+
+from ..bundle._adaptive import AdaptiveBisection
+from ..bundle._bisection import Kind, Trial, Violation
+from ..bundle._options import BundleTrustRegion
+from ..bundle._search import BundleSearch
+from ..bundle._subproblem import GAP
+from ..model._problem import Problem
+from ..run._method import Iteration, Proof, Search
+from ..run._status import Stop
+
+_MOST_TRIALS = 100  # in one iteration, so that `maxiter` and the callback are always reached
+_LEAST_GAP = 1e-9
+
+
+def bundle_steps(
+    problem: Problem,
+    tol: float,
+    memory: Any,
+    step: float | None,
+    sigma: float,
+    options: BundleTrustRegion,
+) -> Search:
+    if step is not None and options.metric == "auto":
+        options = replace(options, metric="none")
+    rule = partial(RelativeTest, step=step, sigma=sigma)
+    gap = min(GAP, max(0.1 * sigma**2, _LEAST_GAP))
+    return _WholeSteps(options._bundle_search(problem, tol, memory, rule, gap))
+
+
+class RelativeTest(AdaptiveBisection):
+    """A step is serious once it passes (CA1), or its error is too small to matter."""
+
+    def __init__(self, t: float, radius: float, step: float | None, sigma: float) -> None:
+        super().__init__(step or t, radius)
+        self._step, self._sigma = step, sigma
+
+    def weight(self, violation: Violation) -> float:
+        return 1.0 if self._step else super().weight(violation)
+
+    def _decreases_enough(self, trial: Trial) -> bool:
+        error = trial.predicted - trial.actual
+        is_negligible = error <= min(trial.negligible, 0.5 * trial.predicted)
+        return error <= self._sigma**2 * trial.proximity or is_negligible
+
+    def _is_long_enough(self, trial: Trial) -> bool:
+        return True
+
+    def _is_short_enough(self, trial: Trial) -> bool:
+        return bool(self._step) or super()._is_short_enough(trial)
+
+    def _next_t(self, kind: Kind, trial: Trial) -> float:
+        if self._step is None:
+            return super()._next_t(kind, trial)
+        return self._step if kind == "serious" else self.t
+
+
+class _WholeSteps:
+    """Makes one iteration of all the trials that a prox step takes."""
+
+    columns: ClassVar[tuple[str, ...]] = BundleSearch.columns
+
+    def __init__(self, search: BundleSearch) -> None:
+        self._search = search
+
+    def start(self) -> Stop | None:
+        return self._search.start()
+
+    def step(self) -> Iteration | Stop:
+        for _ in range(_MOST_TRIALS):
+            outcome = self._search.step()
+            if isinstance(outcome, Stop) or outcome.columns["kind"] == "serious":
+                break
+        return outcome
+
+    def proof(self) -> Proof:
+        return self._search.proof()
+
+    def memory(self) -> Any:
+        return self._search.memory()

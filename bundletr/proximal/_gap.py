@@ -1,0 +1,53 @@
+"""The duality gap of a LASSO-like problem at a point.
+
+For a sum of squares q and any s, ``q(y) >= (2 s - s**2) q(x) + s ∇q(x) @ (y - x)``. The largest
+s up to 1 for which the norms outweigh that slope gives a bound on the whole objective.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subproblems import Polyhedron
+from subproblems._arrays import EPS, Array, or_one
+from subproblems._composite.known import Known
+from subproblems._composite.norms import Box, Norms, shrink
+
+_CANCELLED = 32 * EPS  # a slope this small beside its terms is zero
+
+
+class Optimality(NamedTuple):
+    gap: float
+    residuals: Array  # the shortest subgradient of the Lagrangian, over the norms of the columns
+    pressure: Array  # the multipliers of the bounds
+
+
+def optimality(
+    known: Known, region: Polyhedron, x: Array, value: float, gradient: Array, y: Array
+) -> Optimality:
+    """From the value and gradient of the quadratic terms at x, and multipliers y of the rows."""
+    norms, linear, pull = known.norms, known.smooth.linear, -gradient
+    term_sizes, row_slack = known.slope_sizes(x), 0.0
+    if len(y):
+        pull = pull - y @ region.rows
+        term_sizes = term_sizes + np.abs(y) @ abs(region.rows)
+        row_slack = abs(region.support(y, 0 * x) - float(y @ (region.rows @ x)))
+    slope, pressure = norms.nearest(x, pull, Box(region.lower, region.upper))
+    scalable = pull - pressure + linear
+    s = _largest_scale(norms, scalable, linear, _CANCELLED * term_sizes)
+    scaled = s * scalable - linear
+    scaled -= shrink(scaled, norms.weights) * (norms.labels == 0)
+    squares, of_norms = value - float(linear @ x), norms.value(x)
+    gap = (1 - s) ** 2 * squares + abs(of_norms - float(scaled @ x)) + s * row_slack
+    residuals = np.abs(pull - slope - pressure) / np.sqrt(or_one(known.smooth.diagonal))
+    return Optimality(min(gap, value + of_norms), residuals, pressure)
+
+
+def _largest_scale(norms: Norms, scalable: Array, linear: Array, rounding: Array) -> float:
+    """An s for which ``s * scalable - linear`` is a subgradient of the norms at 0."""
+    beyond = shrink(scalable - linear, norms.weights + rounding)
+    alone = np.flatnonzero((beyond != 0) & (norms.labels == 0))
+    s = 1 - np.max(beyond[alone] / scalable[alone], initial=0.0)
+    if norms.has_groups:
+        s = min(s, 1 / np.max(norms.group_norms(beyond)[1:] / norms.group_weights[1:], initial=1.0))
+    return max(float(s), 0.0)

@@ -1,0 +1,110 @@
+"""The sum of the terms that enter the subproblem exactly."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from .._arrays import Array
+from .norms import Box, Norms
+from .smooth import Smooth
+
+
+class Prox(Protocol):
+    """A convex function that is known by its value and its proximal map."""
+
+    def value(self, x: Array) -> float: ...
+
+    def prox(self, v: Array, step: float) -> Array: ...
+
+
+class Cone(Protocol):
+    """A convex function of a cvxpy variable, which is infinite outside the constraints."""
+
+    variable: Any
+    expression: Any
+    constraints: list[Any]
+
+    def value(self, x: Array) -> float: ...
+
+    def violation(self, x: Array) -> float: ...
+
+
+@dataclass(frozen=True)
+class NormsAsProx:
+    """Groups that cannot be held beside the others, or in the metric at hand."""
+
+    norms: Norms
+
+    def value(self, x: Array) -> float:
+        return self.norms.value(x)
+
+    def prox(self, v: Array, step: float) -> Array:
+        everywhere = Box(np.full(len(v), -np.inf), np.full(len(v), np.inf))
+        return self.norms.prox(v, np.full(len(v), step), everywhere)
+
+
+@dataclass(frozen=True)
+class Known:
+    """h, by the kinds of term that have solvers of their own."""
+
+    smooth: Smooth
+    norms: Norms
+    proxes: tuple[Prox, ...] = ()
+    cones: tuple[Cone, ...] = ()
+
+    @classmethod
+    def zero(cls, n: int) -> Known:
+        return cls(Smooth(np.zeros(n), np.zeros(n)), Norms.l1(np.zeros(n)))
+
+    def __add__(self, other: Known) -> Known:
+        mine, theirs = self.smooth, other.smooth
+        sums = (mine.ridge + theirs.ridge, mine.linear + theirs.linear)
+        smooth = Smooth(*sums, mine.losses + theirs.losses, mine.forms + theirs.forms)
+        norms = replace(self.norms, weights=self.norms.weights + other.norms.weights)
+        total = Known(smooth, norms, self.proxes + other.proxes, self.cones + other.cones)
+        return total._with_groups_of(other.norms) if other.norms.has_groups else total
+
+    def _with_groups_of(self, other: Norms) -> Known:
+        norms = self.norms
+        if np.any(norms.labels * other.labels):
+            return self.with_prox_for_groups(other)
+        labels = np.where(other.labels, other.labels + len(norms.group_weights) - 1, norms.labels)
+        group_weights = np.append(norms.group_weights, other.group_weights[1:])
+        return replace(self, norms=Norms(norms.weights, labels, group_weights))
+
+    def with_prox_for_groups(self, norms: Norms) -> Known:
+        groups = NormsAsProx(replace(norms, weights=np.zeros(len(norms.weights))))
+        return replace(self, proxes=(groups, *self.proxes))
+
+    @property
+    def has_domain(self) -> bool:
+        """Whether there are proxes or cones, which may be infinite."""
+        return bool(self.proxes or self.cones)
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """The value, and a subgradient of all but the proxes and cones."""
+        value, gradient = self.smooth.evaluate(x)
+        return value + self.norms.value(x) + self.others_value(x), gradient + self.norms.gradient(x)
+
+    def cones_value(self, x: Array) -> float:
+        return sum(cone.value(x) for cone in self.cones)
+
+    def others_value(self, x: Array) -> float:
+        """Of the proxes and cones."""
+        return sum(term.value(x) for term in self.proxes) + self.cones_value(x)
+
+    def slope_sizes(self, x: Array) -> Array:
+        """The size of the terms in each entry of a subgradient, but for proxes and cones."""
+        smooth, norms = self.smooth, self.norms
+        of_smooth = np.sqrt(smooth.diagonal) * smooth.lever(x) + np.abs(smooth.linear)
+        return of_smooth + norms.weights + norms.group_weights[norms.labels]
+
+    def value_size(self, x: Array, value: float) -> float:
+        """The size of the terms in the value at x."""
+        smooth, lever = self.smooth, self.smooth.lever(x)
+        linear = float(np.abs(smooth.linear) @ np.abs(x))
+        residual = lever if smooth.forms else min(lever, np.sqrt(2 * (abs(value) + linear)))
+        return abs(value) + linear + lever * residual

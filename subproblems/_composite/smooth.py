@@ -1,0 +1,138 @@
+"""The quadratic terms. Their matrices may be huge, and are neither copied nor made dense."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from .._arrays import Array, Indices, Matrix, dense
+from .._dense import gram_factor
+
+
+class Loss(NamedTuple):
+    """``weight / 2 * norm(matrix @ x - target)**2``."""
+
+    matrix: Matrix
+    target: Array
+    squares: Array  # of the norms of the columns
+    weight: float = 1.0
+
+
+class Form(NamedTuple):
+    """``weight / 2 * x @ matrix @ x``."""
+
+    matrix: Matrix
+    weight: float = 1.0
+
+
+def columns_of(matrix: Matrix, columns: Indices) -> Matrix:
+    """These columns, in order; the matrix itself if they are all."""
+    if len(columns) == matrix.shape[1]:
+        return matrix
+    if sparse.issparse(matrix) or not matrix.flags.c_contiguous:
+        return matrix[:, columns]
+    return matrix.take(columns, axis=1)
+
+
+def column_squares(matrix: Matrix) -> Array:
+    """The squared norm of each column of a dense, CSR or CSC matrix."""
+    if not sparse.issparse(matrix):
+        return np.einsum("ij,ij->j", matrix, matrix)
+    squared = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
+    return np.asarray(np.ones(matrix.shape[0]) @ squared)
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """The losses and forms, plus ``ridge @ x**2 / 2 + linear @ x``."""
+
+    ridge: Array
+    linear: Array
+    losses: tuple[Loss, ...] = ()
+    forms: tuple[Form, ...] = ()
+
+    @property
+    def is_diagonal(self) -> bool:
+        return not (self.losses or self.forms)
+
+    @property
+    def is_sparse(self) -> bool:
+        return all(sparse.issparse(part[0]) for part in (*self.losses, *self.forms))
+
+    def evaluate(self, x: Array) -> tuple[float, Array]:
+        """The value and the gradient."""
+        gradient = self.ridge * x + sum(weight * (matrix @ x) for matrix, weight in self.forms)
+        value = float(x @ (gradient / 2 + self.linear))
+        for matrix, target, _, weight in self.losses:
+            residual = _product(matrix, x) - target
+            value += weight / 2 * float(residual @ residual)
+            gradient += matrix.T @ (weight * residual)
+        return value, gradient + self.linear
+
+    def lever(self, x: Array) -> float:
+        """The size of the terms that the residuals at x add up, which rounding acts on."""
+        of_targets = sum(loss.weight * float(loss.target @ loss.target) for loss in self.losses)
+        return float(np.sqrt(self.diagonal @ (x * x) + of_targets))
+
+    def times(self, v: Array) -> Array:
+        """The Hessian times v."""
+        if "hessian" in vars(self) and not self.is_sparse:
+            return self.hessian @ v
+        product = self.ridge * v
+        for matrix, weight in self.forms:
+            product += weight * (matrix @ v)
+        for matrix, _, _, weight in self.losses:
+            product += matrix.T @ (weight * (matrix @ v))
+        return product
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """Of the Hessian."""
+        of_forms = sum(weight * matrix.diagonal() for matrix, weight in self.forms)
+        return self.ridge + of_forms + sum(loss.weight * loss.squares for loss in self.losses)
+
+    @cached_property
+    def hessian(self) -> Array:
+        hessian = np.diag(self.ridge)
+        for matrix, weight in self.forms:
+            hessian += weight * dense(matrix)
+        for matrix, _, _, weight in self.losses:
+            hessian += weight * dense(matrix.T @ matrix)
+        return hessian
+
+    @cached_property
+    def root(self) -> Array:
+        """R with ``R.T @ R`` the Hessian. Forming that would square the condition of a loss."""
+        n = len(self.ridge)
+        root = np.diag(np.sqrt(self.ridge))[self.ridge > 0]
+        for matrix, weight in self.forms:
+            root = np.vstack([root, gram_factor(weight * dense(matrix)).T])
+        for matrix, target, _, weight in self.losses:
+            for first in range(0, len(target), 10 * n + 1000):
+                rows = np.sqrt(weight) * dense(matrix[first : first + 10 * n + 1000])
+                root = np.vstack([root, rows])
+                root = np.asarray(np.linalg.qr(root, mode="r")) if len(root) > n else root
+        return root
+
+    def restricted(self, columns: Indices) -> Smooth:
+        """The same function of these coordinates, with the others at zero."""
+        if len(columns) == len(self.ridge):
+            return self
+        losses = tuple(
+            Loss(columns_of(matrix, columns), target, squares[columns], weight)
+            for matrix, target, squares, weight in self.losses
+        )
+        forms = tuple(Form(matrix[columns][:, columns], weight) for matrix, weight in self.forms)
+        return Smooth(self.ridge[columns], self.linear[columns], losses, forms)
+
+
+def _product(matrix: Matrix, x: Array) -> Array:
+    """``matrix @ x``, which reads few columns where x is mostly zero."""
+    if sparse.issparse(matrix) or 50 * np.count_nonzero(x) > len(x):
+        return matrix @ x
+    support = np.flatnonzero(x)
+    return columns_of(matrix, support) @ x[support]
