@@ -19,7 +19,12 @@ from scipy import sparse
 import bundletr as bt
 
 GAP = 1e-8
-CASES = [(500, 5000, 0.0, 0.1), (500, 5000, 0.6, 0.01), (500, 5000, 0.99, 0.01), (2000, 20_000, 0.6, 0.05)]
+CASES = [
+    (500, 5000, 0.0, 0.1),
+    (500, 5000, 0.6, 0.01),
+    (500, 5000, 0.99, 0.01),
+    (2000, 20_000, 0.6, 0.05),
+]
 
 
 def dense_problem(m: int, n: int, correlation: float, seed: int = 0) -> tuple[Any, np.ndarray]:
@@ -33,7 +38,10 @@ def dense_problem(m: int, n: int, correlation: float, seed: int = 0) -> tuple[An
 
 def sparse_problem(m: int, n: int, entries: int, seed: int = 0) -> tuple[Any, np.ndarray]:
     rng = np.random.default_rng(seed)
-    where = (rng.integers(m, size=entries, dtype=np.int32), rng.integers(n, size=entries, dtype=np.int32))
+    where = (
+        rng.integers(m, size=entries, dtype=np.int32),
+        rng.integers(n, size=entries, dtype=np.int32),
+    )
     matrix = sparse.csc_array((rng.normal(size=entries), where), (m, n))
     return matrix, response(matrix, m // 10, rng)
 
@@ -88,7 +96,9 @@ def large_alone(solver: str) -> None:
     matrix, b = sparse_problem(20_000, 1_000_000, 5_000_000)
     problem = (matrix, b, 0.1 * np.abs(matrix.T @ b).max())
     seconds, x = timed({"bundletr": ours, "scikit-learn": scikit_learn}[solver], 1, *problem)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     found = f"{np.count_nonzero(x)} nonzeros, gap {relative_gap(*problem, x):.0e}"
     print(f"{solver:14}{seconds:6.1f} s, peak {peak / 1e6:.0f} MB, {found}")
 

@@ -20,6 +20,7 @@ class Optimality(NamedTuple):
     gap: float
     residuals: Array  # the shortest subgradient of the Lagrangian, over the norms of the columns
     pressure: Array  # the multipliers of the bounds
+    pull: Array  # on the norms
 
 
 def optimality(
@@ -40,7 +41,7 @@ def optimality(
     squares, of_norms = value - float(linear @ x), norms.value(x)
     gap = (1 - s) ** 2 * squares + abs(of_norms - float(scaled @ x)) + s * row_slack
     residuals = np.abs(pull - slope - pressure) / np.sqrt(or_one(known.smooth.diagonal))
-    return Optimality(min(gap, value + of_norms), residuals, pressure)
+    return Optimality(min(gap, value + of_norms), residuals, pressure, pull - pressure)
 
 
 def _largest_scale(norms: Norms, scalable: Array, linear: Array, rounding: Array) -> float:

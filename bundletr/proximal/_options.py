@@ -10,8 +10,8 @@ from ..model._inputs import require_choice, require_number
 from ..model._problem import Problem
 from ..run._method import Method, Search
 from ._bundle import bundle_steps
+from ._lasso import LassoSteps, why_not_lasso
 from ._smooth import SmoothSteps, why_not_smooth
-from ._working_set import WorkingSetSteps, why_not_lasso
 
 _INNER = ("newton", "cg", "bundle", "semismooth")
 
@@ -61,7 +61,7 @@ class ProximalPoint(Method):
         if obstacle:
             raise ValueError(f"inner={inner!r} cannot take {obstacle}; inner='bundle' can")
         if is_lasso:
-            return WorkingSetSteps(problem, tol, memory, self.step, self.sigma)
+            return LassoSteps(problem, tol, memory, self.step, self.sigma)
         return SmoothSteps(problem, tol, memory, self.step, self.sigma, inner)
 
 

@@ -21,6 +21,19 @@ _LEAST_RIDGE = 1e-14  # beside the diagonal: a smaller one is lost in the factor
 _CG_ERROR, _MOST_CG_STEPS = 1e-6, 2000
 
 
+def hessian_pays(smooth: Smooth, size: int) -> bool:
+    """Whether a system in so many coordinates is best formed and factored."""
+    return size <= min(_direct_limit(smooth), 3 * _residuals(smooth) + 100)
+
+
+def _direct_limit(smooth: Smooth) -> int:
+    return _DIRECT_IF_SPARSE if smooth.is_sparse else _DIRECT_IF_DENSE
+
+
+def _residuals(smooth: Smooth) -> float:
+    return np.inf if smooth.forms else sum(len(loss.target) for loss in smooth.losses)
+
+
 class Face:
     """The Hessian of ``smooth + norms + sum(d**2 / (2 * steps))`` at x, on the `free` coordinates.
 
@@ -64,11 +77,10 @@ class Face:
         smooth, size = self._smooth, len(self._free)
         if smooth.is_diagonal:
             return self._solve_without_matrices
-        limit = _DIRECT_IF_SPARSE if smooth.is_sparse else _DIRECT_IF_DENSE
-        residuals = np.inf if smooth.forms else sum(len(loss.target) for loss in smooth.losses)
-        if residuals <= limit and size > min(2 * residuals, limit):
-            return self._by_residuals()
-        return self._by_coordinates(limit) if size <= limit else self._by_conjugate_gradients()
+        if smooth.formed is not None or hessian_pays(smooth, size):
+            return self._by_coordinates()
+        is_flat = _residuals(smooth) <= _direct_limit(smooth)
+        return self._by_residuals() if is_flat else self._by_conjugate_gradients()
 
     def _solve_without_matrices(self, right_sides: Array) -> Array:
         solution = right_sides / self._diagonal
@@ -76,12 +88,12 @@ class Face:
             solution += (solution @ self._outer / self._divisors) @ self._outer.T / self._diagonal
         return solution
 
-    def _by_coordinates(self, limit: int) -> Solver:
+    def _by_coordinates(self) -> Solver:
         smooth, free = self._smooth, self._free
-        if len(smooth.ridge) <= min(limit, 4 * len(free) + 100):  # worth keeping for other faces
-            system = smooth.hessian.take(free, axis=0).take(free, axis=1)
+        if smooth.formed is None:
+            system = smooth.restricted(free).hessian_rows(np.arange(len(free)))
         else:
-            system = smooth.restricted(free).hessian.copy()
+            system = smooth.formed.take(free, axis=0).take(free, axis=1)
         np.fill_diagonal(system, self._diagonal + self._of_matrices)
         if self._outer is not None:
             system -= dense(self._outer @ self._outer.T)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,6 +54,7 @@ class Smooth:
     linear: Array
     losses: tuple[Loss, ...] = ()
     forms: tuple[Form, ...] = ()
+    formed: Array | None = None  # the Hessian, where having it pays
 
     @property
     def is_diagonal(self) -> bool:
@@ -80,8 +81,8 @@ class Smooth:
 
     def times(self, v: Array) -> Array:
         """The Hessian times v."""
-        if "hessian" in vars(self) and not self.is_sparse:
-            return self.hessian @ v
+        if self.formed is not None and not self.is_sparse:
+            return self.formed @ v
         product = self.ridge * v
         for matrix, weight in self.forms:
             product += weight * (matrix @ v)
@@ -95,14 +96,27 @@ class Smooth:
         of_forms = sum(weight * matrix.diagonal() for matrix, weight in self.forms)
         return self.ridge + of_forms + sum(loss.weight * loss.squares for loss in self.losses)
 
-    @cached_property
-    def hessian(self) -> Array:
-        hessian = np.diag(self.ridge)
-        for matrix, weight in self.forms:
-            hessian += weight * dense(matrix)
-        for matrix, _, _, weight in self.losses:
-            hessian += weight * dense(matrix.T @ matrix)
-        return hessian
+    def hessian_rows(self, rows: Indices) -> Array:
+        """These rows of the Hessian, in order."""
+        blocks = [(matrix[rows], weight) for matrix, weight in self.forms]
+        blocks += [(columns_of(a, rows).T @ a, weight) for a, _, _, weight in self.losses]
+        total = dense(blocks[0][0])
+        total *= blocks[0][1]
+        for block, weight in blocks[1:]:
+            total += weight * dense(block)
+        total[np.arange(len(rows)), rows] += self.ridge[rows]
+        return total
+
+    def with_hessian(self, earlier: Array | None = None, places: Indices | None = None) -> Smooth:
+        """Form the Hessian. `places` gives each coordinate's index in an `earlier` one, or -1."""
+        new = np.arange(len(self.ridge)) if places is None else np.flatnonzero(places < 0)
+        if earlier is None or places is None or 2 * len(new) > len(places):
+            return replace(self, formed=self.hessian_rows(np.arange(len(self.ridge))))
+        formed = earlier.take(places, axis=0).take(places, axis=1)
+        if len(new):
+            formed[new] = rows = self.hessian_rows(new)
+            formed[:, new] = rows.T
+        return replace(self, formed=formed)
 
     @cached_property
     def root(self) -> Array:
@@ -132,7 +146,10 @@ class Smooth:
 
 def _product(matrix: Matrix, x: Array) -> Array:
     """``matrix @ x``, which reads few columns where x is mostly zero."""
-    if sparse.issparse(matrix) or 50 * np.count_nonzero(x) > len(x):
+    if sparse.issparse(matrix) or matrix.size < 10**5:
+        return matrix @ x
+    if np.count_nonzero(x) * (30 if matrix.flags.c_contiguous else 4) > len(x):
         return matrix @ x
     support = np.flatnonzero(x)
-    return columns_of(matrix, support) @ x[support]
+    parts = np.array_split(support, 1 + len(support) * len(matrix) // 50_000)  # fit in a cache
+    return sum((columns_of(matrix, part) @ x[part] for part in parts), np.zeros(len(matrix)))

@@ -1,0 +1,111 @@
+"""Inexact prox steps on the working set, each by semismooth Newton on its dual."""
+
+import numpy as np
+
+from subproblems import Multipliers
+from subproblems._arrays import Array, or_one
+from subproblems._composite.known import Known
+from subproblems._composite.newton import DualNewton
+from subproblems._composite.norms import Box
+from subproblems._composite.problem import CompositeQP
+from subproblems._standard import Accuracy
+from subproblems.backends import as_backend
+
+from ..model._constraints import Constraints
+from ._gap import Optimality, optimality
+from ._warm_up import warmed_up
+
+# Values of t, for columns of unit length. A long step suits a set whose signs are settled.
+FIRST_STEP, _LONGEST_IF_NEW, _LONGEST_STEP = 1e2, 1e4, 1e13
+_MOST_STEPS = 30
+_SHARE = 0.2  # of the largest residual outside the set, at which that matters more
+_POLISH = 1e6  # the growth of t for a last step, which often ends at the exact minimum
+
+
+class RestrictedSteps:
+    """The problem in some coordinates, with the others at zero.
+
+    Attributes
+    ----------
+    x, y : ndarray
+        The point, and the multipliers of the rows.
+    """
+
+    def __init__(
+        self,
+        known: Known,
+        constraints: Constraints,
+        sigma: float,
+        start: tuple[Array, Array],
+        quadratics: tuple[float, Array],
+    ) -> None:
+        self._known, self._constraints, self._sigma = known, constraints, sigma
+        (self.x, self.y), (self._value, self._gradient) = start, quadratics
+        self.newton_steps = 0
+
+    def solve(self, t: float, outside: float, target: float) -> float:
+        """Step until the gap is closed, or coordinates outside matter more. Return the last t."""
+        diagonal, least = self._known.smooth.diagonal, np.inf
+        units = 1 / np.where(diagonal > 0, diagonal, or_one(diagonal.mean()))
+        t = min(t, _LONGEST_IF_NEW) if outside else t
+        if outside and not len(self.y) and self._warm_up(units) <= _SHARE * outside:
+            return t
+        for _ in range(_MOST_STEPS):
+            before = self.newton_steps
+            if not self.step(t * units):
+                t /= 30
+                continue
+            state = self._optimality()
+            if state.gap <= target / 2:
+                self.step(min(_POLISH * t, _LONGEST_STEP) * units, most=2)
+                break
+            residual = state.residuals.max()
+            if residual <= _SHARE * outside or (t == _LONGEST_STEP and residual >= least):
+                break
+            t = min(t * _growth(self.newton_steps - before), _LONGEST_STEP)
+            least = min(least, residual)
+        return t
+
+    def _warm_up(self, units: Array) -> float:
+        """Return the largest residual that is left."""
+        region = self._constraints.region
+        box = Box(region.lower, region.upper)
+        self._move_to(warmed_up(self._known, box, self.x, self._gradient, units))
+        return float(self._optimality().residuals.max())
+
+    def _optimality(self) -> Optimality:
+        at_x = (self.x, self._value, self._gradient, self.y)
+        return optimality(self._known, self._constraints.region, *at_x)
+
+    def step(self, steps: Array, most: float = np.inf) -> bool:
+        """Newton steps until (CA1) holds, with the duality gap as the ε of the subgradient."""
+        qp = CompositeQP.without_cuts(
+            self.x,
+            self._known,
+            self._gradient,
+            region=self._constraints.steps(self.x),
+            factor=np.sqrt(steps),
+            leeway=16 * self._constraints.leeway(self.x),
+            accuracy=Accuracy(1e-9, 0.0),
+            backend=as_backend("auto"),
+        )
+        start = Multipliers(self.x[:0], self.y, 0 * self.x)
+        for count, step in enumerate(DualNewton(qp).steps(start), 1):
+            self.newton_steps += 1
+            accepted = self._sigma**2 * qp.proximity(step.d) + 1e-12 * abs(step.decrease)
+            if qp.gap(step) <= accepted and qp.meets_rows(step.d):
+                self._move_to(self._constraints.arrive(self.x, step.d, step.multipliers.bounds))
+                self.y = step.multipliers.rows
+                return True
+            if count >= most:
+                break
+        return False
+
+    def _move_to(self, x: Array) -> None:
+        change = self._known.smooth.times(x - self.x)
+        self._value += float((x - self.x) @ (self._gradient + change / 2))
+        self.x, self._gradient = x, self._gradient + change
+
+
+def _growth(newton_steps: int) -> float:
+    return 100.0 if newton_steps <= 2 else 10.0 if newton_steps <= 6 else 3.0
