@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-Kind = Literal["serious", "null", "longer", "shorter", "probe", "audit", "failed", "outside"]
+Kind = Literal[
+    "serious", "null", "longer", "shorter", "probe", "audit", "landing", "failed", "outside"
+]
 
 
 class Trial(NamedTuple):
@@ -33,6 +35,7 @@ class Bisection(ABC):
     """
 
     interval: tuple[float, float]
+    needs_one_metric = False  # for all the trials from one centre
 
     def __init__(self, t: float) -> None:
         self.jump(t)

@@ -1,4 +1,4 @@
-"""Find a first point that meets the constraints and lies in the domain of the objective."""
+"""The edge of the objective's domain: keep the walls that the oracle reports, and find a way in."""
 
 from dataclasses import replace
 
@@ -16,44 +16,49 @@ from subproblems._standard import Accuracy
 
 from ..model._constraints import Constraints
 from ..model._feasibility import find_anchor, project
-from ..model._oracle import Wall
+from ..model._objective import Evaluation
 from ..run._status import Stop
 from . import _endings as endings
-from ._model import CuttingPlaneModel
+from ._model import CuttingPlaneModel, wall_margins
 from ._store import WALL
 
-# How far inside the walls to aim, in distances from them. Points on the walls would approach a
+# How far inside the walls to aim, in shares of the way to them. Points on the walls would approach a
 # curved domain from outside, and never reach it.
-_DEPTHS = (1e-1, 1e-3, 1e-6, 0.0)
-_MARGIN = 1e-12
+_DEPTHS = (1e-1, 1e-2, 1e-4, 1e-8)
+_WRONG = 1e-6  # the relative distance by which no rounding puts the centre beyond a wall
+_ROUNDS = 3  # a long step leaves a solver's error for the next to remove
 
 
-def separating(wall: Wall, x: Array, inside: Array | None) -> Wall:
-    """The wall, moved by a rounding error if it needs that to cut off x."""
-    size = float(np.abs(wall.normal) @ np.maximum(np.abs(x), 1e-3))
-    if inside is not None and wall.normal @ inside - wall.offset > 1e-6 * (size + norm(inside)):
-        raise ValueError(
-            "OutsideDomain cuts off a point at which fun was finite; expected "
-            "normal @ x <= offset for every point of the domain, so check the signs"
-        )
-    height = float(wall.normal @ x)
-    is_on_wall = abs(height - wall.offset) < _MARGIN * size
-    return Wall(wall.normal, height - _MARGIN * size) if is_on_wall else wall
+def keep_walls(model: CuttingPlaneModel, point: Evaluation, has_centre: bool) -> float:
+    """Keep the walls from this point. Return how far it is beyond them, in rounding errors."""
+    beyond, centre = -np.inf, model.bundle.centre
+    for wall in point.walls:
+        size = norm(centre) + norm(point.x)
+        if has_centre and wall.normal @ centre - wall.offset > _WRONG * (size + 1e-3):
+            raise ValueError(
+                "OutsideDomain cuts off a point at which fun was finite; expected "
+                "normal @ x <= offset for every point of the domain, so check the signs"
+            )
+        model.bundle.add_wall(wall)
+        margin = wall_margins(wall.normal, point.x)
+        beyond = max(beyond, float((wall.normal @ point.x - wall.offset) / margin))
+    return beyond
 
 
 def next_attempt(model: CuttingPlaneModel, x: Array) -> Array | Stop:
-    """A point near x that nothing known so far rules out, or the reason why there is none."""
-    bundle = model.bundle
-    is_wall = bundle.owners == WALL
-    normals = bundle.subgradients[is_wall]
-    offsets = bundle.errors[is_wall] + normals @ bundle.centre
-    distance = np.max(normals @ x - offsets, initial=0.01 * max(1.0, np.abs(x).max()))
-    for depth in _DEPTHS if len(normals) else [0.0]:
-        allowed = _with_walls(model.constraints, normals, offsets - depth * distance)
-        found = _nearest(model, allowed, x)
-        if not isinstance(found, Stop):
-            break
-    return found
+    """A feasible point near x that nothing known so far rules out, or why there is none."""
+    is_wall, constraints = model.bundle.owners == WALL, model.constraints
+    normals, offsets = model.bundle.subgradients[is_wall], model.bundle.offsets[is_wall]
+    nearest = _nearest(model, _with_walls(constraints, normals, offsets), x)
+    if isinstance(nearest, Stop) or not len(normals):
+        return nearest
+    way = np.abs(nearest - x) + 1e-3 * (np.abs(x) if x.any() or nearest.any() else 1.0)
+    for depth in _DEPTHS:
+        inside = _with_walls(constraints, normals, offsets - depth * np.abs(normals) @ way)
+        found = _nearest(model, inside, nearest)
+        if not isinstance(found, Stop) and norm(found - nearest) <= norm(way):
+            return found
+    return nearest
 
 
 def _with_walls(constraints: Constraints, normals: Array, offsets: Array) -> Constraints:
@@ -64,36 +69,47 @@ def _with_walls(constraints: Constraints, normals: Array, offsets: Array) -> Con
 
 
 def _nearest(model: CuttingPlaneModel, allowed: Constraints, x: Array) -> Array | Stop:
-    anchor, feasible = find_anchor(allowed, x, model.backend)
+    x, feasible = find_anchor(allowed, x, model.backend)
     if not feasible:
         return endings.FEASIBILITY_UNKNOWN if feasible is None else endings.EMPTY_DOMAIN
     known = model.known
-    if known is None or np.isfinite(known.others_value(anchor)):
-        return anchor
-    return _into_known_domain(known, allowed, anchor, model.backend)
-
-
-def _into_known_domain(
-    known: Known, allowed: Constraints, x: Array, backend: Backend
-) -> Array | Stop:
-    """A prox step on the cones, and if that is not enough, on the proxes with them."""
-    zero, leeway = np.zeros(len(x)), allowed.leeway(x)
-    stages = [()] * bool(known.cones) + [known.proxes] * bool(known.proxes)
-    for proxes in stages:
-        qp = CompositeQP.without_cuts(
-            x,
-            replace(Known.zero(len(x)), proxes=proxes, cones=known.cones),
-            zero,
-            region=allowed.steps(x),
-            factor=np.ones(len(x)),
-            leeway=leeway,
-            accuracy=Accuracy(0.1, 1e-9),
-            backend=backend,
-        )
-        step = solve_composite(qp, Duals(Multipliers(zero[:0], 0 * leeway, zero), zero))
-        found = project(allowed, allowed.clip(x + step.d), backend)
-        if found is not None and np.isfinite(known.others_value(found)):
+    if known is None or np.isfinite(known.others_value(x)):
+        return x
+    cones = replace(Known.zero(len(x)), cones=known.cones)
+    origin = find_anchor(allowed, allowed.clip(0 * x), model.backend).x
+    for start in (x, origin):  # a far start can make a conic solver fail, or even claim a proof
+        found = _into_domain(cones, allowed, start, model.backend)
+        if found is not None:
+            found = _into_domain(replace(cones, proxes=known.proxes), allowed, found, model.backend)
+        if found is not None:
             return found
-        if not proxes and not step.converged and has_no_step(qp):
-            return endings.EMPTY_DOMAIN
-    return endings.FEASIBILITY_UNKNOWN
+    programs = (_prox_step(cones, allowed, start, model.backend) for start in (x, origin))
+    is_empty = known.cones and all(map(has_no_step, programs))
+    return endings.EMPTY_DOMAIN if is_empty else endings.FEASIBILITY_UNKNOWN
+
+
+def _into_domain(known: Known, allowed: Constraints, x: Array, backend: Backend) -> Array | None:
+    zero = np.zeros(len(x))
+    start = Duals(Multipliers(zero[:0], np.zeros(len(allowed.row_norms)), zero), zero)
+    for _ in range(_ROUNDS):
+        if np.isfinite(known.others_value(x)):
+            break
+        step = solve_composite(_prox_step(known, allowed, x, backend), start)
+        projected = project(allowed, allowed.clip(x + step.d), backend)
+        if projected is None or not step.d.any():
+            return None
+        x = projected
+    return x if np.isfinite(known.others_value(x)) else None
+
+
+def _prox_step(known: Known, allowed: Constraints, x: Array, backend: Backend) -> CompositeQP:
+    return CompositeQP.without_cuts(
+        x,
+        known,
+        np.zeros(len(x)),
+        region=allowed.steps(x),
+        factor=np.ones(len(x)),
+        leeway=allowed.leeway(x),
+        accuracy=Accuracy(0.1, 1e-9),
+        backend=backend,
+    )

@@ -26,8 +26,17 @@ class Metric:
         self.kind = kind
         self.largest_partials = np.zeros(n)
         self._surveyed = 0
+        self._held: Array | None = None
         self._units = np.ones(n)
         self.scaling = np.eye(n) if kind == "full" else self._units
+
+    @property
+    def in_use(self) -> Array:
+        return self.scaling if self._held is None else self._held
+
+    def hold(self) -> None:
+        """Keep the present scaling in use until the next call, whatever is learnt meanwhile."""
+        self._held = self.scaling
 
     def survey(self, subgradient: Array) -> None:
         self._surveyed += 1
@@ -57,10 +66,11 @@ class Metric:
         if self.kind != "none":
             self._surveyed, self._units = _SURVEYED, lengths / typical
             self.scaling = np.diag(self._units) if self.kind == "full" else self._units
+        self._held = None if self._held is None else self.scaling
         return typical
 
     def resume(self, earlier: Metric) -> None:
-        vars(self).update(vars(earlier))
+        vars(self).update(vars(earlier), _held=None)
 
     def slope(self, subgradient: Array) -> float:
         """The length of a subgradient."""

@@ -18,6 +18,11 @@ from ._store import WALL, Bundle
 from ._subproblem import Subproblem
 
 
+def wall_margins(normals: Array, x: Array) -> Array:
+    """How far from these walls rounding may leave a point near x."""
+    return 1e-13 * (np.abs(normals) @ np.maximum(np.abs(x), 1e-3))
+
+
 class _Solved(NamedTuple):
     step: BundleStep
     known: Minorant
@@ -37,7 +42,7 @@ class CuttingPlaneModel:
     ) -> None:
         self.bundle, self.metric, self.subproblem = bundle, metric, subproblem
         self.constraints, self.known = problem.constraints, problem.objective.known
-        self.backend = subproblem.backend
+        self.backend, self._neighbour = subproblem.backend, problem.neighbour
         self._last: _Solved | None = None
         self._newest: Evaluation | None = None
 
@@ -75,11 +80,12 @@ class CuttingPlaneModel:
         cuts = ~is_wall if is_wall.any() else slice(None)
         if is_wall.any():
             normals = bundle.subgradients[is_wall]
-            region = region.with_rows(normals, bundle.errors[is_wall])
-            leeway = np.append(leeway, 4 * EPS * np.abs(normals) @ np.abs(x))
+            margins = wall_margins(normals, x)
+            region = region.with_rows(normals, bundle.errors[is_wall] - 2 * margins)
+            leeway = np.append(leeway, 2 * margins)
         start = Multipliers(bundle.weights[cuts], np.append(rows, bundle.weights[is_wall]), bounds)
         model = (bundle.subgradients[cuts], bundle.errors[cuts], bundle.owners[cuts])
-        step, known = self.subproblem.solve(x, model, t, self.metric.scaling, region, leeway, start)
+        step, known = self.subproblem.solve(x, model, t, self.metric.in_use, region, leeway, start)
         weights, (on_cuts, on_rows, bounds) = np.zeros(len(bundle)), step.multipliers
         weights[cuts], weights[is_wall] = on_cuts, on_rows[len(rows) :]
         bundle.set_weights(weights)
@@ -103,6 +109,23 @@ class CuttingPlaneModel:
             projected = project(self.constraints, x, self.backend, np.flatnonzero(x))
         projected = project(self.constraints, x, self.backend) if projected is None else projected
         return x if projected is None else projected
+
+    def last_point(self) -> Array:
+        """Where the last step ends."""
+        assert self._last is not None
+        return self.trial_point(self._last.step, 1.0, should_be_feasible=True)
+
+    def first_change(self, point: Evaluation) -> float:
+        """By how much f changes over a step of the size of the point."""
+        known, x = self.known, point.x
+        slope = (
+            point.subgradient if known is None else abs(point.subgradient) + known.slope_sizes(x)
+        )
+        change = self.metric.slope(slope) * self.metric.size(x)
+        if known is None or not known.has_domain or (beside := self._neighbour(x)) is None:
+            return change
+        of_others = 100 * abs(known.others_value(beside) - known.others_value(x))
+        return change + (of_others if np.isfinite(of_others) else 0.0) or 1.0
 
     def term_sizes(self, step: BundleStep) -> Array:
         """For each entry of the aggregate subgradient, the size of what was added up in it."""

@@ -18,7 +18,7 @@ from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
 from . import _endings as endings
 from ._bisection import Kind, NewBisection, Trial, Violation
-from ._entrance import next_attempt, separating
+from ._entrance import keep_walls, next_attempt
 from ._guard import ConvexityGuard
 from ._memory import Memory, recall
 from ._merit import Merit
@@ -45,7 +45,7 @@ class BundleSearch:
         self._model, self._bundle = model, model.bundle
         self._new_bisection, self._earlier = new_bisection, memory
         self._bisection = new_bisection(1.0, 1.0)  # replaced once the start gives it a scale
-        self._has_started = False
+        self._has_started = self._has_landed = False
         self._merit, self._tolerance = Merit(problem.constraints), tolerance
         self._stopping = StoppingTest(model, self._tolerance, problem.x0)
         self._watch = Watch(problem, model, self._tolerance)
@@ -70,7 +70,7 @@ class BundleSearch:
             self._begin(points, self._recall(points))
         else:
             self._attempt = points[0].x
-            self._keep_walls(points[0])
+            keep_walls(self._model, points[0], has_centre=False)
         return None
 
     def _begin(self, points: list[Evaluation], longest_t: float = math.inf) -> None:
@@ -86,16 +86,15 @@ class BundleSearch:
 
     def _enter(self) -> Iteration | Stop:
         """One attempt at a feasible point in the domain, which the weight β cannot lead to."""
-        x = next_attempt(
-            self._model, self._bundle.centre if self._attempt is None else self._attempt
-        )
+        last = self._bundle.centre if self._attempt is None else self._attempt
+        x = next_attempt(self._model, last)
         if isinstance(x, Stop):
             return x
         point, self._attempt = self._problem.evaluate(x), x
+        if keep_walls(self._model, point, self._has_started) >= -1:
+            return self._iteration(self._bisection.t, "outside", 0.0, 1.0)
         if not point.is_finite:
-            self._keep_walls(point)
-            stop = None if point.walls else endings.NOT_FINITE
-            return stop or self._iteration(self._bisection.t, "outside", 0.0, 1.0)
+            return endings.NOT_FINITE
         self._attempt = None
         if self._has_started:
             self._learn(point)
@@ -103,14 +102,6 @@ class BundleSearch:
         else:
             self._begin([point])
         return self._iteration(self._bisection.t, "serious", 0.0, 1.0)
-
-    def _keep_walls(self, point: Evaluation) -> bool:
-        """Keep the walls, and say whether one of them cuts the point off."""
-        inside = self._bundle.centre if self._has_started else None
-        walls = [separating(wall, point.x, inside) for wall in point.walls]
-        for wall in walls:
-            self._bundle.add_wall(wall)
-        return any(wall.normal @ point.x > wall.offset for wall in walls)
 
     def _recall(self, points: list[Evaluation]) -> float:
         """Take up the earlier run, if any, and return the t that it ended with."""
@@ -140,10 +131,23 @@ class BundleSearch:
 
     def _reconsider(self, stop: Stop) -> Iteration | Stop:
         if stop is endings.OPTIMAL:
-            return self._audit() or stop
+            return self._land() or self._audit() or stop
         if stop.status is Status.STALLED and self._watch.is_unbounded(has_stalled=True):
             return endings.UNBOUNDED
         return stop
+
+    def _land(self) -> Iteration | None:
+        """Take the last step too if it costs no black box a call, or if it gives exact zeros."""
+        if self._has_landed or self._model.known is None:
+            return None
+        self._has_landed, x, best = True, self._model.last_point(), self._problem.best
+        if self._problem.oracle.boxes and not np.any((x == 0) & (best.x != 0)):
+            return None
+        point = self._problem.evaluate(x)
+        is_as_good = point.value <= best.value + self._tolerance.resolution
+        if is_as_good and not self._constraints.infeasibility(x):
+            self._problem.settle_on(point)
+        return self._iteration(self._bisection.t, "landing", 0.0, 0.0)
 
     def _audit(self) -> Iteration | None:
         x = self._guard.audit_point()
@@ -208,9 +212,9 @@ class BundleSearch:
 
     def _judge(self, point: Evaluation, step: BundleStep, share: float, predicted: float) -> Kind:
         """Classify the trial, and move if the step is serious."""
-        if self._keep_walls(point):
+        if (beyond := keep_walls(self._model, point, has_centre=True)) >= -1:
             self._share.refusals += 1
-            self._watch.note_setback(INEXACT * (not step.converged))
+            self._watch.note_setback(FAILED_CALL * (beyond < 1 or not step.converged))
             return "outside"
         if not point.is_finite:
             self._share.failures += 1
@@ -270,22 +274,13 @@ class BundleSearch:
         tolerance = self._tolerance
         self._share.stop_probing()
         self._bundle.move_to(point)
+        if self._bisection.needs_one_metric:
+            self._model.metric.hold()
         self._merit.infeasibility = self._constraints.infeasibility(point.x)
         tolerance.move_to(point, self._problem.objective)
         if tolerance.first_value == -math.inf:
-            tolerance.first_change = self._first_change(point)
+            tolerance.first_change = self._model.first_change(point)
             tolerance.first_value = -math.inf if self._merit.infeasibility else point.value
-
-    def _first_change(self, point: Evaluation) -> float:
-        """By how much f changes over a step of the size of the point."""
-        metric, known, x = self._model.metric, self._model.known, point.x
-        if known is None:
-            return metric.slope(point.subgradient) * metric.size(x)
-        change = metric.slope(np.abs(point.subgradient) + known.slope_sizes(x)) * metric.size(x)
-        if known.has_domain and (beside := self._problem.neighbour(x)) is not None:
-            of_others = 100 * abs(known.others_value(beside) - known.others_value(x))
-            return change + (of_others if math.isfinite(of_others) else 0.0) or 1.0
-        return change
 
     # What is left
 

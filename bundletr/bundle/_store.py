@@ -15,7 +15,7 @@ from ._trail import Trail
 WALL = -1  # the owner of a feasibility cut, whose error is its slack at the centre
 _FIRST_CAPACITY = 32
 _RECORD = np.dtype(
-    [(name, float) for name in ("error", "norm", "weight")]
+    [(name, float) for name in ("error", "norm", "weight", "offset")]
     + [(name, np.intp) for name in ("age", "source", "owner")]
 )
 _NO_SOURCE = -1  # of a cut that was merged or loaded
@@ -31,6 +31,7 @@ class Cuts(NamedTuple):
     errors: Array
     weights: Array
     owners: Indices
+    offsets: Array  # of the walls
 
 
 class Bundle:
@@ -76,6 +77,11 @@ class Bundle:
         return self._column("owner")
 
     @property
+    def offsets(self) -> Array:
+        """Of the walls, which unlike their slack do not gather rounding as the centre moves."""
+        return self._column("offset")
+
+    @property
     def weights(self) -> Array:
         """The last multipliers μ, carried through dropping and merging."""
         return self._column("weight")
@@ -113,7 +119,7 @@ class Bundle:
         self._column("age")[self.owners == WALL] += 1
         self._make_room(1)
         slack = wall.offset - float(wall.normal @ self.centre)
-        self._append(wall.normal, slack, 0.0, _NO_SOURCE, WALL)
+        self._append(wall.normal, slack, 0.0, _NO_SOURCE, WALL, wall.offset)
 
     def load(self, cuts: Cuts) -> None:
         """Take the centre and the cuts of another bundle, merging them if they are too many."""
@@ -121,7 +127,7 @@ class Bundle:
         self.centre, self.value, self.levels = cuts[:3]
         for j in np.argsort(cuts.weights, kind="stable"):
             self._make_room(1)
-            rest = (cuts.weights[j], _NO_SOURCE, cuts.owners[j])
+            rest = (cuts.weights[j], _NO_SOURCE, cuts.owners[j], cuts.offsets[j])
             self._append(cuts.subgradients[j], cuts.errors[j], *rest)
 
     def clear(self) -> None:
@@ -132,15 +138,16 @@ class Bundle:
         rises = np.append(np.abs(point.levels - self.levels), 0.0)[self.owners]
         terms = rises + self.errors + self.norms * np.linalg.norm(point.x - self.centre)
         errors, records = self.errors_at(point.x, point.levels), self._records.copy()
-        rounded_up = np.abs(errors) + 2 * EPS * terms
-        records["error"][: self._size] = np.where(self.owners == WALL, errors, rounded_up)
+        errors, is_wall = np.abs(errors) + 2 * EPS * terms, self.owners == WALL
+        errors[is_wall] = self.offsets[is_wall] - self.subgradients[is_wall] @ point.x
+        records["error"][: self._size] = errors
         moved = (point.x, point.value, point.levels, records)
         self.centre, self.value, self.levels, self._records = moved
 
     def snapshot(self) -> Cuts:
         whole = np.isfinite(self.errors)
         subgradients = self.subgradients if whole.all() else self.subgradients[whole]
-        columns = (self.errors[whole], self.weights[whole], self.owners[whole])
+        columns = (one[whole] for one in (self.errors, self.weights, self.owners, self.offsets))
         return Cuts(self.centre, self.value, self.levels, subgradients, *columns)
 
     def _column(self, name: str) -> Any:
@@ -157,10 +164,19 @@ class Bundle:
                 return True
         return False
 
-    def _append(self, slope: Array, error: float, weight: float, source: int, owner: int) -> None:
+    def _append(
+        self,
+        slope: Array,
+        error: float,
+        weight: float,
+        source: int,
+        owner: int,
+        offset: float = 0.0,
+    ) -> None:
         if self._size == len(self._records):
             self._grow()
-        self._write(self._size, slope, (error, np.linalg.norm(slope), weight, 0, source, owner))
+        record = (error, np.linalg.norm(slope), weight, offset, 0, source, owner)
+        self._write(self._size, slope, record)
         self._size += 1
 
     def _make_room(self, count: int) -> None:
@@ -188,7 +204,10 @@ class Bundle:
         total = self.weights[pair].sum()
         shares = self.weights[pair] / total
         mean, error = shares @ self.subgradients[pair], shares @ self.errors[pair]
-        self._write(pair[0], mean, (error, np.linalg.norm(mean), total, 0, _NO_SOURCE, owner))
+        offset = shares @ self.offsets[pair]
+        self._write(
+            pair[0], mean, (error, np.linalg.norm(mean), total, offset, 0, _NO_SOURCE, owner)
+        )
         self._remove(pair[1])
         self.merges += 1
 

@@ -40,6 +40,8 @@ def bundle_steps(
 class RelativeTest(AdaptiveBisection):
     """A step is serious once it passes (CA1), or its error is too small to matter."""
 
+    needs_one_metric = True
+
     def __init__(self, t: float, radius: float, step: float | None, sigma: float) -> None:
         super().__init__(step or t, radius)
         self._step, self._sigma = step, sigma
@@ -49,8 +51,8 @@ class RelativeTest(AdaptiveBisection):
 
     def _decreases_enough(self, trial: Trial) -> bool:
         error = trial.predicted - trial.actual
-        is_negligible = error <= min(trial.negligible, 0.5 * trial.predicted)
-        return error <= self._sigma**2 * trial.proximity or is_negligible
+        negligible = max(trial.negligible, 10 * _LEAST_GAP * trial.predicted)
+        return error <= max(self._sigma**2 * trial.proximity, min(negligible, trial.predicted / 2))
 
     def _is_long_enough(self, trial: Trial) -> bool:
         return True

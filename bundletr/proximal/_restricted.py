@@ -68,9 +68,12 @@ class RestrictedSteps:
 
     def _warm_up(self, units: Array) -> float:
         """Return the largest residual that is left."""
-        region = self._constraints.region
+        region, norms = self._constraints.region, self._known.norms
         box = Box(region.lower, region.upper)
+        before = (self.x, self._value, self._gradient)
         self._move_to(warmed_up(self._known, box, self.x, self._gradient, units))
+        if self._value - before[1] > norms.value(before[0]) - norms.value(self.x):
+            self.x, self._value, self._gradient = before
         return float(self._optimality().residuals.max())
 
     def _optimality(self) -> Optimality:

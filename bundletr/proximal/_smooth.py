@@ -19,7 +19,7 @@ from ..run._status import Status, Stop
 _EXACT = 1e-10  # the sigma that stands for 0
 _MOST_INNER_STEPS, _MOST_TRIALS = 100, 40
 _FLAT = {"newton": 0.9, "cg": 0.1}  # the share of the first slope at which a line search ends
-_BOTTOMLESS = 1e20
+_BOTTOMLESS, _FAR_LONGER = 1e20, 1e6
 _STATIONARY = Stop(Status.STATIONARY, "The norm of the gradient is below tol.")
 _STALLED = Stop(
     Status.STALLED,
@@ -69,17 +69,18 @@ class SmoothSteps:
         slope, length = float(norm(point.subgradient)), max(1.0, float(norm(point.x)))
         self._t = self._step or length / (slope or 1.0)
         self._target = self._tol * min(1.0, slope)  # so that a small f is not solved at its start
+        self._first_value = point.value
         self._bottom = point.value - _BOTTOMLESS * max(abs(point.value), slope * length)
         return None
 
     def step(self) -> Iteration | Stop:
-        centre, t = self._point, self._t
+        centre = self._point
         assert centre is not None
-        if norm(centre.subgradient) <= self._target:
+        if norm(centre.subgradient) <= self._target and not self._promises_more(centre):
             return self._end(centre, _STATIONARY)
         if centre.value < self._bottom:
             return endings.UNBOUNDED
-        point, count = self._prox(centre)
+        t, (point, count) = self._t, self._prox(centre)
         if point is centre:
             return self._end(
                 centre, _STATIONARY if norm(centre.subgradient) < self._tol else _STALLED
@@ -91,6 +92,16 @@ class SmoothSteps:
             )
         columns = {"t": t, "gradient": float(norm(point.subgradient)), "inner": count}
         return Iteration(point.x, point.value, columns)
+
+    def _promises_more(self, point: Evaluation) -> bool:
+        """In raw units a small gradient can hide a large gain, which a far longer step shows."""
+        if self._step is not None or self._inner != "newton":
+            return False
+        self._t *= _FAR_LONGER
+        gain = -float(self._newton_direction(point, point.subgradient) @ point.subgradient)
+        rounding = 64 * EPS * self._problem.objective.value_size(point)
+        size = abs(point.value) + min(1.0, self._first_value - point.value)
+        return gain > max(self._tol * size, rounding)
 
     def _end(self, point: Evaluation, stop: Stop) -> Iteration | Stop:
         """The gradient must be small at the point that the result gives."""
