@@ -21,6 +21,8 @@ lint: $(VENV)/.lint
 bench: $(VENV)/.demo
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/sums.py
+	$(BIN)/python benchmarks/lasso.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -23,6 +23,7 @@ Task = tuple[problems.Problem, Any]  # with its bounds
 
 SOLVERS: dict[str, Callable[..., Any]] = {
     "bundletr": bt.minimize,
+    "proximal-point": partial(bt.minimize, method="proximal-point"),
     "BFGS": partial(scipy.optimize.minimize, jac=True, method="BFGS"),
     "L-BFGS-B": partial(scipy.optimize.minimize, jac=True, method="L-BFGS-B"),
 }
@@ -49,7 +50,8 @@ def task_sets(n: int) -> dict[str, Callable[[], list[Task]]]:
 
 
 def measure(solver: str, problem: problems.Problem, bounds: Any) -> Outcome | None:
-    if solver == "BFGS" and bounds is not None:
+    is_too_slow = solver == "proximal-point" and problem.name == "pcb442"  # minutes
+    if is_too_slow or (solver == "BFGS" and bounds is not None):
         return None
     values = []
 

@@ -86,14 +86,16 @@ def check_oracle(
     >>> check_oracle(lambda x: (x @ x, x), [1.0, 2.0]).ok
     False
     """
+    least_eps = 0.0
     if isinstance(fun, Term):  # as a whole, and with the subgradient that calling it gives
+        least_eps = max((getattr(part.term, "_eps", 0.0) for part in fun._parts()), default=0.0)
         fun = fun.__call__
     problem = Problem(fun, x0, jac or True, args, bounds, ())
     points = _sample(problem, require_count(samples, "samples", 2), np.random.default_rng(seed))
     if len(points) < 2:
         raise ValueError("fun is not finite at any sampled point but x0; give its domain as bounds")
     with np.errstate(all="ignore"):
-        share, violation, x, y = _worst_pair(points, problem.oracle.eps)
+        share, violation, x, y = _worst_pair(points, max(problem.oracle.eps, least_eps))
     ok = share <= 1
     return OracleReport(ok, problem.shaped(x), problem.shaped(y), violation, problem.oracle.calls)
 

@@ -45,25 +45,29 @@ def minimize(
 
     Parameters
     ----------
-    fun : callable
+    fun : callable or Term
         ``fun(x, *args)`` returns the value and any one subgradient. It gets a copy of x in the
-        shape of `x0`, always within the bounds. ``inf`` or NaN shortens the step.
+        shape of `x0`, always within the bounds. ``inf`` or NaN shortens the step. In a sum of
+        terms, such as ``fun + L1(0.1)``, the known ones are treated exactly.
     x0 : array_like
         The start, which may be infeasible.
     args : tuple
-        Further positional arguments of `fun` and `jac`.
+        Further positional arguments of `fun`, `jac` and `hess`.
     jac : callable or bool, optional
         ``jac(x, *args)`` returns the subgradient where `fun` returns the value alone. Without
         either, finite differences are used, with a warning, and the result is never ``OPTIMAL``.
+    hess : callable, optional
+        ``hess(x, *args)`` returns the Hessian, dense or sparse, for the methods that use one.
     method : str or method object, optional
-        ``"bundle-tr"``, or a `BundleTrustRegion` with options.
+        ``"bundle-tr"`` or ``"proximal-point"``, or a `BundleTrustRegion` or `ProximalPoint` with
+        options. By default the second for a LASSO or its kin, and else the first.
     bounds : scipy.optimize.Bounds or sequence of (low, high), optional
         ``None`` in a pair means no bound. One bare pair applies to every variable.
     constraints : scipy.optimize.LinearConstraint or sequence of them
         Dense or sparse, on the flattened x.
     tol : float
         The error allowed in the value, relative to ``abs(f)`` plus a floor of at most 1 that
-        shrinks with the objective's own scale.
+        shrinks with the objective's own scale. For smooth solvers, the norm of the gradient.
     maxfev, maxiter : int, optional
         Budgets of oracle calls and of iterations. With no budget at all, 10,000 iterations.
     time_limit : float, optional

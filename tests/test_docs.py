@@ -26,6 +26,12 @@ def test_code_blocks(page):
     assert names["res"].status is bt.Status.OPTIMAL
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_examples_succeed(path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(path)])
+    assert runpy.run_path(str(path), run_name="__main__")["result"].success
+
+
 def test_demo_agrees_with_cvxpy():
     names = runpy.run_path(str(ROOT / "examples" / "l1_regression.py"))
     assert names["result"].success

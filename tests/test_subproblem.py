@@ -38,7 +38,7 @@ def random_region(rng, n, m, is_sparse=False):
     return Polyhedron(rows, values - below, values + rng.random(m) * ~is_equality, lower, upper)
 
 
-def clarabel_step(cuts, errors, t, region, inverse_scaling):
+def clarabel_step(cuts, errors, t, region, inverse_scaling, owners=0):
     d, constraints = cp.Variable(cuts.shape[1]), []
     limits = [
         (region.rows @ d, region.row_lower, region.row_upper),
@@ -50,7 +50,9 @@ def clarabel_step(cuts, errors, t, region, inverse_scaling):
         constraints += [values[equal] == lower[equal]] if equal.any() else []
         constraints += [values[above] <= upper[above]] if above.any() else []
         constraints += [values[below] >= lower[below]] if below.any() else []
-    cost = cp.max(cuts @ d - errors) + cp.sum_squares(inverse_scaling @ d) / (2 * t)
+    owners = np.broadcast_to(owners, len(cuts))
+    models = (cp.max((cuts @ d - errors)[owners == i]) for i in np.unique(owners))
+    cost = sum(models) + cp.sum_squares(inverse_scaling @ d) / (2 * t)
     problem = cp.Problem(cp.Minimize(cost), constraints)
     problem.solve(solver="CLARABEL", tol_gap_rel=1e-10, tol_gap_abs=1e-10)
     assert problem.status == "optimal"
@@ -76,6 +78,27 @@ def test_dual_formulas(backend, seed):
     dual_v = -t * aggregate @ aggregate - mu @ errors + beta * sigma @ h  # (IV.1.13)
     assert v == pytest.approx(dual_v, rel=1e-6, abs=1e-8)
     assert step.decrease == pytest.approx(-dual_v)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    ("n", "m", "is_sparse"), [(8, 0, False), (8, 10, False), (300, 4, False), (500, 250, True)]
+)
+def test_a_model_for_each_term(backend, n, m, is_sparse):
+    rng = np.random.default_rng(n + m)
+    (cuts, errors), region = random_bundle(rng, n, 16), random_region(rng, n, m, is_sparse)
+    owners = rng.permutation(np.r_[np.arange(15) % 4, 4])
+    step = solve_bundle_qp(cuts, errors, 0.5, region, owners=owners, backend=backend)
+    assert step.converged
+    assert np.bincount(owners, step.multipliers.cuts) == pytest.approx(1)
+    expected = clarabel_step(cuts, errors, 0.5, region, sparse.eye_array(n), owners)
+    assert step.d == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("owners", [[0, 2, 2], [1, 1, 2], [0, 1], [0.0, 1.0, 1.0], [-1, 0, 1]])
+def test_owners_must_number_the_models(owners):
+    with pytest.raises(ValueError, match="owners is"):
+        solve_bundle_qp(np.eye(3), np.zeros(3), 1.0, owners=owners)
 
 
 @pytest.mark.parametrize("seed", range(5))

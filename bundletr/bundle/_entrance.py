@@ -22,8 +22,8 @@ from . import _endings as endings
 from ._model import CuttingPlaneModel, wall_margins
 from ._store import WALL
 
-# How far inside the walls to aim, in shares of the way to them. Points on the walls would approach a
-# curved domain from outside, and never reach it.
+# How far inside the walls to aim, in shares of the way to them. Points on the walls would
+# approach a curved domain from outside, and never reach it.
 _DEPTHS = (1e-1, 1e-2, 1e-4, 1e-8)
 _WRONG = 1e-6  # the relative distance by which no rounding puts the centre beyond a wall
 _ROUNDS = 3  # a long step leaves a solver's error for the next to remove
@@ -52,7 +52,7 @@ def next_attempt(model: CuttingPlaneModel, x: Array) -> Array | Stop:
     nearest = _nearest(model, _with_walls(constraints, normals, offsets), x)
     if isinstance(nearest, Stop) or not len(normals):
         return nearest
-    way = np.abs(nearest - x) + 1e-3 * (np.abs(x) if x.any() or nearest.any() else 1.0)
+    way = np.abs(nearest - x) + 1e-3 * np.where(x != 0, np.abs(x), np.abs(nearest).max() or 1.0)
     for depth in _DEPTHS:
         inside = _with_walls(constraints, normals, offsets - depth * np.abs(normals) @ way)
         found = _nearest(model, inside, nearest)

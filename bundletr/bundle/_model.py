@@ -44,6 +44,7 @@ class CuttingPlaneModel:
         self.constraints, self.known = problem.constraints, problem.objective.known
         self.backend, self._neighbour = subproblem.backend, problem.neighbour
         self._last: _Solved | None = None
+        self._last_with_proof: _Solved | None = None
         self._newest: Evaluation | None = None
 
     def learn(self, point: Evaluation, eps: float) -> None:
@@ -91,11 +92,15 @@ class CuttingPlaneModel:
         bundle.set_weights(weights)
         step = replace(step, multipliers=Multipliers(weights, on_rows[: len(rows)], bounds))
         self._last = _Solved(step, known, x, bundle.value, float(bundle.weights @ bundle.errors))
+        if np.isfinite(known.error):
+            self._last_with_proof = self._last
         return step
 
     def slope_along(self, step: BundleStep, point: Evaluation) -> float:
         """Of the objective, along the last step, at a point on it."""
         assert self._last is not None
+        if not len(point.levels):  # an exact step is worth taking, however short
+            return 0.0
         return float((point.slopes.sum(axis=0) + self._last.known.slope) @ step.d)
 
     def trial_point(self, step: BundleStep, share: float, should_be_feasible: bool) -> Array:
@@ -134,14 +139,15 @@ class CuttingPlaneModel:
         for j in np.flatnonzero(weights):
             sizes += weights[j] * np.abs(self.bundle.subgradients[j])
         if self.known is not None:
-            sizes += self.known.slope_sizes(self.bundle.centre)
+            value = self.bundle.value - float(self.bundle.levels.sum())
+            sizes += self.known.slope_sizes(self.bundle.centre, value)
         return np.asarray(sizes)
 
     def proof(self, x: Array, value: float) -> Proof:
         """The last multipliers, and their certificate moved to the point x with this value."""
-        if self._last is None or not np.isfinite(self._last.known.error):
+        if self._last_with_proof is None:
             return Proof()
-        step, known, centre, centre_value, cut_error = self._last
+        step, known, centre, centre_value, cut_error = self._last_with_proof
         s, (_, rows, bounds) = step.subgradient, step.multipliers
         slack = self.constraints.steps(centre).support(rows, bounds) + known.error
         error = value - centre_value + cut_error + slack - float(s @ (x - centre))

@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar
 
 from subproblems import Backend
-from subproblems._composite.conic import CONIC_ERROR
+from subproblems._composite.cvxpy_run import CONIC_PRECISION
 from subproblems._routes import keeps_sparse
 from subproblems.backends import BY_NAME, as_backend, reaches_cvxpy
 
@@ -49,7 +49,10 @@ class BundleTrustRegion(Method):
         that or under large sparse constraints.
     max_cuts : int, optional
         The most cuts kept, at least 2. By default ``2 n + 50``, but no more than 500, and fewer,
-        down to 50, where they would hold over a million numbers.
+        down to 50, where they would hold over a million numbers; and 6 more for each further model.
+    max_models : int, optional
+        The most cutting-plane models for a sum of black boxes; neighbours share one. By default
+        50, and fewer where a round's cuts would hold over 100,000 numbers or `max_cuts` is small.
     scheme : optional
         Set by `published`.
     """
@@ -115,7 +118,7 @@ class BundleTrustRegion(Method):
         n, known, tolerance = problem.n, problem.objective.known, Tolerance(tol)
         backend = as_backend(self.qp)
         if known is not None and known.cones:
-            tolerance.noise = CONIC_ERROR
+            tolerance.precision = CONIC_PRECISION
             if not reaches_cvxpy(backend):
                 raise ValueError(f"qp is {describe(self.qp)}; a CvxpyTerm needs 'auto' or 'cvxpy'")
         if known is not None and known.proxes:

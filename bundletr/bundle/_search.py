@@ -110,7 +110,8 @@ class BundleSearch:
         if not recall(self._earlier, self._model, points, self._problem.oracle.eps):
             self._remark = endings.OTHER_OBJECTIVE
             return math.inf
-        self._tolerance.resume(self._earlier.tolerance)
+        if not self._earlier.has_other_known_terms(points):
+            self._tolerance.resume(self._earlier.tolerance)
         return self._earlier.t
 
     # One step
@@ -187,7 +188,8 @@ class BundleSearch:
             return self._convergence()
         if ahead.verdict is Verdict.UNDECIDED:
             return self._restart(beta, step)
-        self._share.start_probing(self._bisection.t, self._tolerance.target)
+        if self._problem.oracle.boxes:  # known terms need no cuts, from near or far
+            self._share.start_probing(self._bisection.t, self._tolerance.target)
         self._bisection.jump(ahead.t)
         return ahead.step
 
@@ -296,6 +298,6 @@ class BundleSearch:
     def memory(self) -> Any:
         if not self._has_started:
             return self._earlier
-        cuts, (x, value, _) = self._bundle.snapshot(), self._problem.best
+        cuts = self._bundle.snapshot() if self._guard.trusts_the_cuts else None
         parts = (self._bisection.t, self._model.metric, self._tolerance)
-        return Memory(x, value, cuts if self._guard.trusts_the_cuts else None, *parts)
+        return Memory(self._problem.best, cuts, *parts)

@@ -147,7 +147,7 @@ class Bundle:
     def snapshot(self) -> Cuts:
         whole = np.isfinite(self.errors)
         subgradients = self.subgradients if whole.all() else self.subgradients[whole]
-        columns = (one[whole] for one in (self.errors, self.weights, self.owners, self.offsets))
+        columns = (self._column(name)[whole] for name in ("error", "weight", "owner", "offset"))
         return Cuts(self.centre, self.value, self.levels, subgradients, *columns)
 
     def _column(self, name: str) -> Any:

@@ -23,6 +23,7 @@ class Subproblem:
         self._known, self.backend = known, backend
         self._tolerance, self._gap = tolerance, gap
         self._duals: Duals | None = None
+        self._largest = 0.0  # entry of any centre
 
     def solve(
         self,
@@ -50,9 +51,20 @@ class Subproblem:
                 leeway=leeway,
             )
             return step, Minorant(np.zeros(len(x)), 0.0)
-        gradient, factor = self._known.smooth.evaluate(x)[1], np.sqrt(t) * scaling
-        how = (accuracy, self.backend, self._tolerance.size)
-        qp = CompositeQP(x, self._known, gradient, *model, region, factor, leeway, *how)
+        self._largest = max(self._largest, float(np.abs(x).max()))
+        qp = CompositeQP(
+            x,
+            self._known,
+            self._known.smooth.evaluate(x)[1],
+            *model,
+            region=region,
+            factor=np.sqrt(t) * scaling,
+            leeway=leeway,
+            accuracy=accuracy,
+            backend=self.backend,
+            scale=self._tolerance.working_size,
+            length=1e-3 * self._largest or 1.0,
+        )
         duals = self._duals or Duals(start, self._known.norms.gradient(x))
         found = solve_composite(qp, duals._replace(multipliers=start))
         self._duals = found.duals if found.converged else self._duals

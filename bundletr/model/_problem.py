@@ -18,6 +18,7 @@ class Incumbent(NamedTuple):
     x: Array
     value: float
     infeasibility: float
+    of_boxes: float = math.nan  # the part of the value that the black boxes gave
 
 
 class Problem:
@@ -51,9 +52,11 @@ class Problem:
         """Call the oracle at x, which must be within the bounds."""
         point, sample = self.objective.sample(x)
         if math.isfinite(point.value):
-            infeasibility = self.constraints.infeasibility(x)
-            if (infeasibility, point.value) < (self.best.infeasibility, self.best.value):
-                self.best = Incumbent(x, point.value, infeasibility)
+            rank = (self.constraints.infeasibility(x), point.value)
+            if rank < (self.best.infeasibility, self.best.value):
+                self.settle_on(point)
+        elif point.is_refused and math.isnan(self.best.value):
+            self.best = Incumbent(x, math.inf, math.inf)
         region = self.constraints.region
         return self.objective.complete(point, sample, region.lower, region.upper)
 
@@ -70,8 +73,9 @@ class Problem:
         return Smooth(zero, zero, forms=(Form(matrix),))
 
     def settle_on(self, point: Evaluation) -> None:
-        """Make this the answer, though rounding may have given another point a lower value."""
-        self.best = Incumbent(point.x, point.value, self.constraints.infeasibility(point.x))
+        """Make this the best point. A method may prefer it to one that rounding made lower."""
+        infeasibility = self.constraints.infeasibility(point.x)
+        self.best = Incumbent(point.x, point.value, infeasibility, float(point.levels.sum()))
 
     def max_violation(self, x: Array) -> float:
         return max(self.constraints.max_violation(x), self.objective.violation(x))

@@ -22,10 +22,13 @@ class Tolerance:
         What the subgradient there predicts over a step of the size of that point.
     noise : float
         The largest relative inconsistency seen in the oracle's answers.
+    precision : float
+        The relative error of a conic solver that the values come from.
     """
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
+        self.precision = 0.0
         self._value = self._rounding = 0.0
         self.first_value, self.first_change, self.noise = -np.inf, 0.0, 0.0
 
@@ -43,9 +46,14 @@ class Tolerance:
         return abs(self._value) + min(1.0, max(self._scale, self.first_change))
 
     @property
+    def working_size(self) -> float:
+        """The same with the floor that the decrease so far supports."""
+        return abs(self._value) + min(1.0, _FLOOR * self._scale)
+
+    @property
     def resolution(self) -> float:
         """Smaller differences in the value mean nothing."""
-        return max(self._rounding, self.noise * self.size)
+        return max(self._rounding, self.noise * self.size, self.precision * self.working_size)
 
     @property
     def is_within_reach(self) -> bool:
@@ -54,7 +62,7 @@ class Tolerance:
     @property
     def target(self) -> float:
         """The error to work toward: `tol` of the whole decrease too, as far as rounding allows."""
-        wanted = self._tol * min(abs(self._value) + min(1.0, _FLOOR * self._scale), self._scale)
+        wanted = self._tol * min(self.working_size, self._scale)
         return max(0.9 * wanted, self.resolution)
 
     @property

@@ -14,11 +14,14 @@ from subproblems._composite.known import Known
 from subproblems._composite.norms import Box, Norms, shrink
 
 _CANCELLED = 32 * EPS  # a slope this small beside its terms is zero
+LEAST_CURVATURE = 1e-18  # in any direction that is not flat, for columns of unit length
 
 
 class Optimality(NamedTuple):
     gap: float
-    residuals: Array  # the shortest subgradient of the Lagrangian, over the norms of the columns
+    hidden: float  # the most that the slopes which were put down to rounding could still gain
+    slopes: Array  # the shortest subgradient of the Lagrangian
+    residuals: Array  # their sizes, over the norms of the columns
     pressure: Array  # the multipliers of the bounds
     pull: Array  # on the norms
 
@@ -40,8 +43,13 @@ def optimality(
     scaled -= shrink(scaled, norms.weights) * (norms.labels == 0)
     squares, of_norms = value - float(linear @ x), norms.value(x)
     gap = (1 - s) ** 2 * squares + abs(of_norms - float(scaled @ x)) + s * row_slack
-    residuals = np.abs(pull - slope - pressure) / np.sqrt(or_one(known.smooth.diagonal))
-    return Optimality(min(gap, value + of_norms), residuals, pressure, pull - pressure)
+    slopes = slope + pressure - pull
+    residuals = np.abs(slopes) / np.sqrt(or_one(known.smooth.diagonal))
+    ignored = np.where(np.abs(slopes) <= _CANCELLED * term_sizes, residuals, 0.0)
+    hidden = float(ignored @ ignored) / (2 * LEAST_CURVATURE)
+    return Optimality(
+        min(gap, value + of_norms), hidden, slopes, residuals, pressure, pull - pressure
+    )
 
 
 def _largest_scale(norms: Norms, scalable: Array, linear: Array, rounding: Array) -> float:

@@ -5,7 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from subproblems._arrays import Array, Indices
+from subproblems._arrays import Array, Indices, or_one
+from subproblems._composite.faces import Face
 from subproblems._composite.norms import Box
 from subproblems.backends import as_backend
 
@@ -16,8 +17,8 @@ from ..model._problem import Problem
 from ..model._tolerance import Tolerance
 from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
-from ._gap import optimality
-from ._restricted import FIRST_STEP, RestrictedSteps
+from ._gap import LEAST_CURVATURE, optimality
+from ._restricted import FIRST_STEP, LONGEST_STEP, RestrictedSteps
 from ._working_set import FEWEST_NEW, WorkingSet
 
 _MOST_ROWS = 300  # of constraints: Newton's system is dense in them
@@ -108,7 +109,7 @@ class LassoSteps:
         gradient = point.subgradient - known.norms.gradient(point.x)
         self._quadratics = (value, gradient)
         self._state = optimality(known, self._constraints.region, point.x, value, gradient, self._y)
-        self._lower_bound = max(self._lower_bound, point.value - self._state.gap)
+        self._lower_bound = max(self._lower_bound, point.value - self._proven_gap())
         is_feasible = not self._constraints.infeasibility(point.x)
         if is_feasible and point.value <= self._problem.best.value + tolerance.resolution:
             self._problem.settle_on(point)
@@ -116,6 +117,22 @@ class LassoSteps:
         self._idle_rounds += 1
         if now[0] < self._mark[0] - tolerance.resolution or now[1] < 0.999 * self._mark[1]:
             self._mark, self._idle_rounds = (now[0], min(now[1], self._mark[1])), 0
+
+    def _proven_gap(self) -> float:
+        """Where rounding in the slopes could hide too much, a Newton step tells what it hides."""
+        state, x, target = self._state, self._point.x, self._tolerance.target
+        hidden = state.hidden
+        if state.gap <= target < state.gap + hidden:
+            is_free = self._working_set.in_use(x) & (state.pressure == 0)
+            free = np.flatnonzero(is_free & self._known.norms.is_smooth_at(x))
+            steps = LONGEST_STEP / or_one(self._known.smooth.diagonal)
+            face, slopes = (
+                Face(self._known.smooth, self._known.norms, x, steps, free),
+                state.slopes[free],
+            )
+            gain = abs(float(face.solve(slopes[None])[0] @ slopes)) / 2
+            hidden = min(hidden, gain / (LONGEST_STEP * LEAST_CURVATURE))
+        return min(state.gap + hidden, self._point.value - self._problem.objective.constant)
 
     def step(self) -> Iteration | Stop:
         tolerance = self._tolerance

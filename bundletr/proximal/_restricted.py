@@ -16,7 +16,7 @@ from ._gap import Optimality, optimality
 from ._warm_up import warmed_up
 
 # Values of t, for columns of unit length. A long step suits a set whose signs are settled.
-FIRST_STEP, _LONGEST_IF_NEW, _LONGEST_STEP = 1e2, 1e4, 1e13
+FIRST_STEP, _LONGEST_IF_NEW, LONGEST_STEP = 1e2, 1e4, 1e14
 _MOST_STEPS = 30
 _SHARE = 0.2  # of the largest residual outside the set, at which that matters more
 _POLISH = 1e6  # the growth of t for a last step, which often ends at the exact minimum
@@ -57,12 +57,12 @@ class RestrictedSteps:
                 continue
             state = self._optimality()
             if state.gap <= target / 2:
-                self.step(min(_POLISH * t, _LONGEST_STEP) * units, most=2)
+                self.step(min(_POLISH * t, LONGEST_STEP) * units, most=2)
                 break
             residual = state.residuals.max()
-            if residual <= _SHARE * outside or (t == _LONGEST_STEP and residual >= least):
+            if residual <= _SHARE * outside or (t == LONGEST_STEP and residual >= least):
                 break
-            t = min(t * _growth(self.newton_steps - before), _LONGEST_STEP)
+            t = min(t * _growth(self.newton_steps - before), LONGEST_STEP)
             least = min(least, residual)
         return t
 

@@ -19,7 +19,7 @@ from ..run._status import Status, Stop
 _EXACT = 1e-10  # the sigma that stands for 0
 _MOST_INNER_STEPS, _MOST_TRIALS = 100, 40
 _FLAT = {"newton": 0.9, "cg": 0.1}  # the share of the first slope at which a line search ends
-_BOTTOMLESS, _FAR_LONGER = 1e20, 1e6
+_BOTTOMLESS, _FAR_LONGER = 1e20, 1e12
 _STATIONARY = Stop(Status.STATIONARY, "The norm of the gradient is below tol.")
 _STALLED = Stop(
     Status.STALLED,
@@ -97,7 +97,7 @@ class SmoothSteps:
         """In raw units a small gradient can hide a large gain, which a far longer step shows."""
         if self._step is not None or self._inner != "newton":
             return False
-        self._t *= _FAR_LONGER
+        self._t = min(self._t * _FAR_LONGER, 1e290)
         gain = -float(self._newton_direction(point, point.subgradient) @ point.subgradient)
         rounding = 64 * EPS * self._problem.objective.value_size(point)
         size = abs(point.value) + min(1.0, self._first_value - point.value)

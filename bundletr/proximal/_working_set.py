@@ -27,7 +27,7 @@ class WorkingSet:
         """Those in use, and the others that the pull is nearest to moving, or furthest past it."""
         margins, n = np.where(in_use, -np.inf, self._margins(pull)), len(pull)
         used = int(in_use.sum())
-        wishing = np.count_nonzero(margins > 0)
+        wishing = int(np.count_nonzero(margins > 0))
         room = max(FEWEST_NEW, min(used, max(int(_GROWTH * used), wishing)))
         if used + room > (n if n < 1000 else n / 2):  # a copy of so many would not pay
             return np.arange(n)

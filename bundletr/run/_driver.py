@@ -100,7 +100,7 @@ class Driver:
         self._progress.update(len(self._rows), row)
         if self._callback is None:
             return None
-        x, value, _ = problem.best
+        x, value, *_ = problem.best
         maxcv = problem.max_violation(x)
         step = Step(problem.shaped(x), value, maxcv, len(self._rows), problem.oracle.calls)
         try:

@@ -14,7 +14,7 @@ class Status(IntEnum):
     STATIONARY
         A local or critical point, or one found with finite differences.
     INFEASIBLE
-        No point meets the constraints.
+        No point meets the constraints within the domain of the objective.
     UNBOUNDED
         The value falls without limit.
     EVALUATION_LIMIT, ITERATION_LIMIT, TIME_LIMIT

@@ -96,15 +96,22 @@ class Known:
         """Of the proxes and cones."""
         return sum(term.value(x) for term in self.proxes) + self.cones_value(x)
 
-    def slope_sizes(self, x: Array) -> Array:
-        """The size of the terms in each entry of a subgradient, but for proxes and cones."""
+    def slope_sizes(self, x: Array, value: float = np.inf) -> Array:
+        """The size of the terms in each entry of a subgradient, but for proxes and cones.
+
+        Given the value, residuals count at their own size and not at that of their terms.
+        """
         smooth, norms = self.smooth, self.norms
-        of_smooth = np.sqrt(smooth.diagonal) * smooth.lever(x) + np.abs(smooth.linear)
+        of_smooth = np.sqrt(smooth.diagonal) * self._residual(x, value) + np.abs(smooth.linear)
         return of_smooth + norms.weights + norms.group_weights[norms.labels]
 
     def value_size(self, x: Array, value: float) -> float:
         """The size of the terms in the value at x."""
-        smooth, lever = self.smooth, self.smooth.lever(x)
-        linear = float(np.abs(smooth.linear) @ np.abs(x))
-        residual = lever if smooth.forms else min(lever, np.sqrt(2 * (abs(value) + linear)))
-        return abs(value) + linear + lever * residual
+        linear = float(np.abs(self.smooth.linear) @ np.abs(x))
+        return abs(value) + linear + self.smooth.lever(x) * self._residual(x, value)
+
+    def _residual(self, x: Array, value: float) -> float:
+        lever = self.smooth.lever(x)
+        if self.smooth.forms or value == np.inf:
+            return lever
+        return min(lever, float(np.sqrt(2 * (abs(value) + np.abs(self.smooth.linear) @ np.abs(x)))))

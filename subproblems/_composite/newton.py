@@ -85,7 +85,8 @@ class DualNewton:
         else:
             move = -face.solve(slope[None, free])[0]
         arrival[free] += move
-        p = arrival - qp.x
+        p = d.copy()
+        p[free] += move  # without the rounding of x, which a long step would magnify
         arrival[(arrival * point < 0) & (self._norms.weights > 0)] = 0.0
         return self._dual_point(p, self._smooth.times(p), y), box.clip(arrival)
 
@@ -128,6 +129,8 @@ class DualNewton:
         of_smooth = Minorant(qp.gradient + dual.bent, float(dual.p @ dual.bent) / 2)
         duals = Duals(Multipliers(dual.y[:k], dual.y[k:], pressure), slope)
         d = np.clip(arrival - qp.x, qp.region.lower, qp.region.upper)
+        if len(dual.y):  # rows can hold a free coordinate at zero
+            d = qp.landed(d, 1e-14 * qp.norms_value, share=1e-13)
         return qp.step(d, dual.p, duals, of_smooth, qp.norms_minorant(slope))
 
     def _line_search(self, dual: _DualPoint, target: _DualPoint) -> tuple[_DualPoint, float]:

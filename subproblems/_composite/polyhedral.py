@@ -44,13 +44,17 @@ def solve_polyhedral(qp: CompositeQP, start: Duals) -> CompositeStep:
     of_norms, bent = (up - down) @ rising, root @ tangent
     of_smooth = Minorant(qp.gradient + bent @ root, float(bent @ bent) / 2)
     d = step.d.copy()
-    is_at_kink = (up * down > 0) | (np.abs(x + d[kinks]) <= 1e-13 * np.abs(d).max())
+    is_at_kink = up * down > 0
     d[kinks[is_at_kink]] = -x[is_at_kink]
-    d = np.clip(d, qp.region.lower, qp.region.upper)
+    d = qp.landed(d, 1e-14 * (qp.norms_value + abs(step.decrease)), share=1e-13)
     found = qp.step(
         d, tangent, Duals(multipliers, of_norms), of_smooth, qp.norms_minorant(of_norms)
     )
-    return replace(found, converged=step.converged or qp.is_solved_by(found))
+    if not step.converged:
+        return replace(found, converged=qp.is_solved_by(found))
+    # A long step magnifies the rounding in the slope, and so in the decrease that it predicts.
+    decrease = min(found.decrease, max(qp.proximity(d) - qp.cost(d), found.error))
+    return replace(found, decrease=decrease, converged=True)
 
 
 def _stiffened(factor: Array, root: Array) -> Array:

@@ -62,6 +62,7 @@ class CompositeQP:
     accuracy: Accuracy
     backend: Backend
     scale: float = 0.0  # the size of the objective, where that is known
+    length: float = 1.0  # the size of x, should x be much smaller by chance
 
     @classmethod
     def without_cuts(cls, x: Array, known: Known, gradient: Array, **rest: Any) -> CompositeQP:
@@ -108,6 +109,17 @@ class CompositeQP:
     @cached_property
     def _row_norms(self) -> Array:
         return row_norms(self.region.rows)
+
+    def landed(self, d: Array, cost: float, share: float) -> Array:
+        """The step, taken on to each kink that it misses by this cost and this share of x."""
+        norms, end = self.known.norms, self.x + d
+        costs = np.where(norms.weights > 0, norms.weights * np.abs(end), np.inf)
+        if norms.has_groups:
+            of_groups = (norms.group_weights * norms.group_norms(end))[norms.labels]
+            costs = np.minimum(costs, np.where(norms.labels > 0, of_groups, np.inf))
+        is_small = np.abs(end) <= share * max(np.abs(d).max(), np.abs(self.x).max())
+        d = np.where((costs <= cost) & (is_small | np.all(costs <= cost)), -self.x, d)
+        return np.clip(d, self.region.lower, self.region.upper)
 
     def norms_minorant(self, slope: Array) -> Minorant:
         """For any subgradient of the norms: they are homogeneous, so it touches them at 0."""

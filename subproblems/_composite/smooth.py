@@ -12,6 +12,8 @@ from scipy import sparse
 from .._arrays import Array, Indices, Matrix, dense
 from .._dense import gram_factor
 
+_CHUNK = 50_000  # entries that are worked on at once
+
 
 class Loss(NamedTuple):
     """``weight / 2 * norm(matrix @ x - target)**2``."""
@@ -42,8 +44,15 @@ def column_squares(matrix: Matrix) -> Array:
     """The squared norm of each column of a dense, CSR or CSC matrix."""
     if not sparse.issparse(matrix):
         return np.einsum("ij,ij->j", matrix, matrix)
-    squared = type(matrix)((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape)
-    return np.asarray(np.ones(matrix.shape[0]) @ squared)
+    squares = np.zeros(matrix.shape[1])
+    for first in range(0, matrix.nnz, _CHUNK):
+        entries = np.arange(first, min(first + _CHUNK, matrix.nnz), dtype=matrix.indptr.dtype)
+        if matrix.format == "csr":
+            columns = matrix.indices[entries]
+        else:
+            columns = np.searchsorted(matrix.indptr, entries, side="right") - 1
+        np.add.at(squares, columns, matrix.data[entries] ** 2)
+    return squares
 
 
 @dataclass(frozen=True)
@@ -151,5 +160,5 @@ def _product(matrix: Matrix, x: Array) -> Array:
     if np.count_nonzero(x) * (30 if matrix.flags.c_contiguous else 4) > len(x):
         return matrix @ x
     support = np.flatnonzero(x)
-    parts = np.array_split(support, 1 + len(support) * len(matrix) // 50_000)  # fit in a cache
+    parts = np.array_split(support, 1 + len(support) * len(matrix) // _CHUNK)
     return sum((columns_of(matrix, part) @ x[part] for part in parts), np.zeros(len(matrix)))

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from subproblems._arrays import Array
-from subproblems._composite.conic import run
+from subproblems._composite.cvxpy_run import run
 from subproblems._composite.known import Known
 
 from .._inputs import describe
 from ._algebra import Term
 
-_FEASIBLE, _NOISE = 1e-7, 1e-10  # the violation that counts as none: relative, and absolute
+_FEASIBLE, _NOISE = 1e-7, 1e-13  # the violation that counts as none: relative, and absolute
 
 
 class CvxpyTerm(Term):
@@ -35,6 +35,8 @@ class CvxpyTerm(Term):
     >>> minimize(Quadratic(0, [-3, -4]) + ball, [0, 0]).x.round(2)
     array([3., 4.])
     """
+
+    _eps = _FEASIBLE  # the precision of its subgradients
 
     def __init__(self, build: Callable[[Any], Any]) -> None:
         if not callable(build):
@@ -74,8 +76,7 @@ class _Built:
         return self._at(x)[1]
 
     def subgradient(self, x: Array) -> Array:
-        self._point.value = x
-        is_solved = run(self._pinned).startswith("optimal")
+        is_solved = self._solve(self._pinned, x)
         return -np.ravel(self._pin.dual_value) if is_solved else np.full(len(x), np.nan)
 
     def _at(self, x: Array) -> tuple[float, float]:
@@ -104,13 +105,17 @@ class _Built:
         """Set them to their best values at x, or at the nearest point if x is on the edge."""
         import cvxpy as cp
 
-        self._point.value = x
-        if run(self._pinned).startswith("optimal"):
+        if self._solve(self._pinned, x):
             return True
         slack = _NOISE + _FEASIBLE / 10 * np.abs(x).max()
         nearly = cp.abs(self._pin.expr) <= slack
         relaxed = cp.Problem(cp.Minimize(self.expression), [nearly, *self.constraints])
-        return run(relaxed).startswith("optimal")
+        return self._solve(relaxed, x)
+
+    def _solve(self, problem: Any, x: Array) -> bool:
+        self._point.value = x
+        error = run(problem, float(np.abs(x).max()) or 1.0).error
+        return error < math.inf and error <= _FEASIBLE * (1 + abs(problem.value))
 
 
 def _holds(constraint: Any, x: Array) -> bool:

@@ -37,6 +37,8 @@ class ProxTerm(Term):
     array([ 2.,  0., -1.])
     """
 
+    _eps = _NUDGE  # the precision of its subgradients
+
     def __init__(self, value: Callable[[Array], Any], prox: Callable[[Array, float], Any]) -> None:
         for name, given in (("value", value), ("prox", prox)):
             if not callable(given):

@@ -1,0 +1,59 @@
+"""Solve a cvxpy problem quietly, in given units, and measure how well that went.
+
+Clarabel's tolerances are relative to the largest variable and to 1. With variables of size 1e8 or
+1e-8 it reports success at points that are far from optimal. So its data is rescaled, and the error
+is taken from the residuals.
+"""
+
+import math
+import warnings
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+CONIC_PRECISION = 1e-9  # of the values, relative to their size
+_TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), CONIC_PRECISION / 100)
+
+
+class Outcome(NamedTuple):
+    error: float  # in the cost; infinite if the variables and duals were not set
+    is_infeasible: bool = False
+
+
+def run(problem: Any, unit: float, solver: str = "CLARABEL") -> Outcome:
+    """Solve a problem whose cost is of size 1 and whose variables are of size `unit`."""
+    import cvxpy as cp
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # "may be inaccurate": the error says so
+        if solver.upper() == "CLARABEL":
+            outcome = _run_clarabel(problem, unit, _TIGHT)
+            return outcome if outcome.error < math.inf else _run_clarabel(problem, unit, {})
+        try:
+            problem.solve(solver=solver, warm_start=False)
+        except cp.SolverError:
+            return Outcome(math.inf)
+    is_solved = problem.status == "optimal"  # at that solver's own tolerances, which are trusted
+    return Outcome(0.0 if is_solved else math.inf, problem.status == "infeasible")
+
+
+def _run_clarabel(problem: Any, unit: float, settings: dict[str, float]) -> Outcome:
+    data, chain, inverse = problem.get_problem_data("CLARABEL", solver_opts={})
+    data = {**data, "b": data["b"] / unit, "c": data["c"] * unit}
+    if "P" in data:
+        data["P"] = data["P"] * unit**2
+    found = chain.solve_via_data(problem, data, solver_opts=dict(settings))
+    status = str(found.status)
+    if status not in ("Solved", "AlmostSolved", "InsufficientProgress"):
+        return Outcome(math.inf, status == "PrimalInfeasible")
+    x, slacks, duals = np.array(found.x), np.array(found.s), np.array(found.z)
+    slopes = data["c"] + data["A"].T @ duals + (data["P"] @ x if "P" in data else 0.0)
+    misses = data["A"] @ x + slacks - data["b"]
+    error = abs(slopes) @ (abs(x) + 1) + abs(duals) @ abs(misses) + abs(duals @ slacks)
+    if not error < math.inf:
+        return Outcome(math.inf)
+    costs = {name: getattr(found, name) for name in ("obj_val", "solve_time", "iterations")}
+    unscaled = SimpleNamespace(status="Solved", x=x * unit, z=duals / unit, **costs)
+    problem.unpack_results(unscaled, chain, inverse)
+    return Outcome(float(error))
