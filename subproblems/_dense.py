@@ -9,6 +9,7 @@ from ._standard import Answer, StandardQP
 from .backends import Backend, QuadraticProgram
 
 _FAR = 1e12  # in normalized units, a limit this far away cannot bind and only upsets solvers
+_STEEP = 1e6  # with many models and such rows, a solver can cycle for seconds where pivots do not
 
 
 def solve_dense(qp: StandardQP, start: Array, backend: Backend) -> Answer:
@@ -32,6 +33,8 @@ def gram_factor(gram: Array) -> Array:
 def _ask_backend(qp: StandardQP, start: Array, backend: Backend) -> Array:
     """The backend's multipliers, made dual feasible; `start` if it has none."""
     program, units = _normalized(qp, start)
+    if qp.models.count > 1 and np.abs(program.rows).max() > _STEEP:
+        return start
     solution = backend.solve(program)
     if solution is None:
         return start

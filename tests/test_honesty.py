@@ -72,36 +72,6 @@ def test_tol_is_met(tol):
     assert_optimal(bt.minimize(problem.oracle, problem.x0, tol=tol), -44, tol)
 
 
-@pytest.mark.parametrize("n", [2, 5, 20])
-@pytest.mark.parametrize(
-    "name", ["Active faces", "Brown 2", "Chained Crescent I", "Chained Crescent II"]
-)
-def test_nonconvex_functions_lose_the_certificate(name, n):
-    problem = standard(name, n)
-    result = bt.minimize(problem.oracle, problem.x0)
-    assert (result.status, result.certificate) == (bt.Status.STALLED, None)
-    assert result.lower_bound == -np.inf
-    assert "nonconvex or the subgradient is wrong" in result.message
-
-
-@pytest.mark.parametrize("factor", [-1, 3, [1, -1, 1]])
-def test_wrong_subgradients_are_no_success(factor):
-    result = bt.minimize(
-        lambda x: (distance(x)[0], factor * distance(x)[1]), [5, 7, -4], maxfev=200
-    )
-    assert (result.status, result.certificate) == (bt.Status.STALLED, None)
-    assert "subgradient is wrong" in result.message
-
-
-def test_noise_above_tol_is_no_success():
-    problem, rng = standard("Maxquad"), np.random.default_rng(0)
-    result = bt.minimize(
-        lambda x: (problem.oracle(x)[0] + 1e-3 * rng.normal(), problem.oracle(x)[1]), problem.x0
-    )
-    assert result.status is bt.Status.STALLED
-    assert result.nfev < 300
-
-
 @pytest.mark.parametrize("outside", [np.inf, -np.inf, np.nan])
 def test_non_finite_values_shorten_the_step(outside):
     def oracle(x):

@@ -9,6 +9,7 @@ from helpers import assert_optimal, clarabel
 from lasso import dense_problem, relative_gap, sparse_problem
 from scipy import sparse
 from scipy.optimize import LinearConstraint, nnls
+from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import ElasticNet, lasso_path
 
 import bundletr as bt
@@ -82,17 +83,40 @@ def test_an_unpenalized_intercept_under_a_large_offset():
 
 
 @pytest.mark.parametrize("span", [1e2, 1e4, 1e7])
-def test_raw_timestamps_give_no_false_success(span):
+def test_raw_timestamps(span):
     rng = np.random.default_rng(0)
     centred = np.column_stack([rng.random(200), np.ones(200), rng.normal(size=200)])
     b = centred @ [5, 0, 1] + rng.normal(size=200)
     raw, f_star = centred * [span, 1, 1] + [1.7e9, 0, 0], stated(centred, b, [0, 0, 1])
-    result = lasso(raw, b, [0, 0, 1])
-    assert result.lower_bound <= f_star * (1 + 1e-7)
-    if span < 1e7 and not result.success:
-        assert "bundle-tr" in result.message
-        result = lasso(raw, b, [0, 0, 1], method="bundle-tr")
+    alone = lasso(raw, b, [0, 0, 1], method=bt.ProximalPoint(inner="semismooth"))
+    assert alone.lower_bound <= f_star * (1 + 1e-7)
+    assert alone.success == (alone.fun - alone.lower_bound <= 1e-6 * (1 + f_star))
+    assert_optimal(lasso(raw, b, [0, 0, 1]), f_star)
+
+
+@pytest.mark.parametrize("start", [1e6, 1e9, 1e10, 1e16])
+def test_rounding_at_a_far_start_does_not_enter_the_bound(start):
+    a, b = dense_problem(30, 5, 0)
+    result, f_star = lasso(a, b, 0.5, np.full(5, start)), stated(a, b, 0.5)
     assert_optimal(result, f_star)
+    assert result.lower_bound <= f_star + 1e-8
+
+
+@pytest.mark.parametrize("step", [None, 100])
+@pytest.mark.parametrize("count", [15, 29])
+def test_ordered_coefficients_in_raw_units(count, step):
+    data, b = load_breast_cancer(return_X_y=True)
+    a, rows = np.column_stack([data, np.ones(len(b))]), np.diff(np.eye(31), axis=0)[:count]
+    method = step and bt.ProximalPoint(step)
+    result = lasso(a, b, 0.1, constraints=LinearConstraint(rows, 0), method=method, maxfev=200)
+    assert_optimal(result, stated(a, b, 0.1, lambda x: [rows @ x >= 0]))
+
+
+def test_a_row_on_an_unpenalized_zero_column():
+    a, b = dense_problem(20, 6, 0)
+    a[:, 0], weights, row = 0, [0, 1, 1, 1, 1, 1], LinearConstraint(np.ones(6), 1, 1)
+    result = lasso(a, b, weights, constraints=row, method=bt.ProximalPoint(inner="semismooth"))
+    assert_optimal(result, stated(a, b, weights))
 
 
 def test_nonnegative_least_squares():

@@ -125,6 +125,35 @@ def test_small_and_large_data_is_solved_as_well(kind, scale):
     assert result.fun / s**2 == pytest.approx(clarabel(*stated), rel=1e-6)
 
 
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
+def test_a_cvxpy_term_in_other_units_of_x(unit):
+    rng = np.random.default_rng(0)
+    a, b, x = rng.normal(size=(30, 5)), rng.normal(size=30), cp.Variable(5)
+    ball = bt.CvxpyTerm(lambda x: (0, [cp.norm(x) <= 0.1 * unit]))
+    result = bt.minimize(bt.SquaredLoss(a / unit, b) + ball, np.zeros(5))
+    assert_optimal(result, clarabel(cp.sum_squares(a @ x - b) / 2, [cp.norm(x) <= 0.1]))
+
+
+@pytest.mark.parametrize(
+    "box",
+    [
+        bt.CvxpyTerm(lambda x: (cp.sum(x), [x <= 1])),
+        bt.ProxTerm(lambda x: 0 if x.max() <= 1 else np.inf, lambda x, step: x.clip(None, 1)),
+    ],
+    ids=repr,
+)
+def test_a_weight_of_zero_keeps_the_set(box):
+    assert_optimal(bt.minimize(bt.SquaredLoss(np.eye(2), [3, 0]) + 0 * box, [0, 0]), 2)
+
+
+def test_a_portfolio_lies_exactly_on_its_bounds():
+    returns = np.random.default_rng(0).normal(size=(60, 40)) + np.linspace(0, 1, 40)
+    objective = bt.Quadratic(np.cov(returns.T), -returns.mean(axis=0))
+    budget = LinearConstraint(np.ones(40), 1, 1)
+    x = bt.minimize(objective, np.zeros(40), bounds=(0, 0.1), constraints=budget).x
+    assert np.sum(x == 0) == np.sum(x < 1e-8) > 10
+
+
 @pytest.mark.parametrize("n", [12, 150])
 @pytest.mark.parametrize("beside", ["nothing", "row", "cvxpy"])
 @pytest.mark.parametrize("grouped", [False, True])

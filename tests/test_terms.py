@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from helpers import assert_optimal, distance
 from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
 
 import bundletr as bt
 
@@ -184,6 +185,13 @@ def solve(term, **options):
         (lambda: solve(bt.CvxpyTerm(cp.abs)), "expected a scalar"),
         (lambda: solve(bt.CvxpyTerm(lambda x: [x >= 0])), r"\(expression, constraints\)"),
         (lambda: solve(bt.CvxpyTerm(cp.norm), method=bt.BundleTrustRegion("daqp")), "'cvxpy'"),
+        (
+            lambda: solve(bt.ProxTerm(lambda x: 3 * x.sum(), lambda x, t: x - t)),
+            "not fit its value",
+        ),
+        (lambda: solve(bt.ProxTerm(np.sum, lambda x, t: x - 1)), "not fit its value"),
+        (lambda: bt.SquaredLoss(aslinearoperator(A), B), "dense or sparse matrix"),
+        (lambda: bt.SquaredLoss(A, np.ma.masked_less(B, 0)), "b has masked entries"),
         (lambda: bt.ProxTerm(np.sum, None), "prox is None"),
         (lambda: solve(distance + bt.ProxTerm(np.sum, lambda x, step: x[:2])), "point from prox"),
         (lambda: solve(bt.ProxTerm(lambda x: np.inf, lambda x, step: x)), "allow for rounding"),

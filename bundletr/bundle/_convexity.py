@@ -1,5 +1,7 @@
 """Evidence against convexity: a cut that passes above a known value."""
 
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from subproblems._arrays import Array
@@ -12,28 +14,48 @@ NOISE_LIMIT = 1e-7  # a larger relative contradiction is not put down to an inex
 _FAR = 1e-3  # weight times distance, as a share of the way travelled
 
 
-def contradiction(bundle: Bundle, point: Evaluation, eps: float, size: float) -> float:
-    """The worst overshoot beyond rounding, relative to the values or `size`; 0 if there is none.
+class Contradiction(NamedTuple):
+    """By how much cuts pass above values, beyond rounding."""
 
-    The old cuts are held against the new values, and the new cuts against the old values.
-    """
+    relative: Array  # for each model, as a share of its values or of the objective's size
+    bends: Array  # for each model, over the squared distance between the cut and the value
+    overshoot: float  # the largest
+
+
+def contradiction(
+    bundle: Bundle, point: Evaluation, eps: float, size: Array | float
+) -> Contradiction:
+    """Hold the old cuts against the new values, and the new cuts against the old values."""
     x, levels, slopes, trail = point.x, point.levels, point.slopes, bundle.trail
+    relative, bends, largest = np.zeros((3, len(levels)))
+    sizes, models = size + relative, np.arange(len(levels))
 
-    def worst(overshoots: Array, terms: Array, both_levels: Array) -> float:
+    def note(owners: Any, overshoots: Array, terms: Array, others: Array, distances: Any) -> None:
+        both_levels = np.abs(levels[owners]) + np.abs(others)
         beyond = overshoots - ORACLE_ROUNDING * eps * (both_levels + terms)
-        return float(np.max(beyond / np.maximum(size, both_levels / 2), initial=0.0))
+        if np.any(beyond > 0):
+            owners = np.broadcast_to(owners, beyond.shape)
+            np.fmax.at(relative, owners, beyond / np.maximum(sizes[owners], both_levels / 2))
+            np.fmax.at(bends, owners, np.where(distances > 0, beyond / distances**2, 0.0))
+            np.fmax.at(largest, owners, beyond)
 
-    spans, with_centre = np.abs(x) + np.abs(bundle.centre), np.abs(levels) + np.abs(bundle.levels)
-    found = worst(-bundle.errors_of(point), np.abs(slopes) @ spans, with_centre)
+    spans, way = np.abs(x) + np.abs(bundle.centre), bundle.distance(x, bundle.centre)
+    note(models, -bundle.errors_of(point), np.abs(slopes) @ spans, bundle.levels, way)
     old_cuts = -bundle.errors_at(x, levels)
     if len(j := np.flatnonzero((old_cuts > 0) & (bundle.owners != WALL))):
-        terms = np.abs(bundle.subgradients[j]) @ spans
-        found = max(found, worst(old_cuts[j], terms, with_centre[bundle.owners[j]]))
+        owners, terms = bundle.owners[j], np.abs(bundle.subgradients[j]) @ spans
+        note(owners, old_cuts[j], terms, bundle.levels[owners], way + bundle.distances[j])
     new_cuts = levels + (trail.points @ slopes.T - slopes @ x) - trail.levels
     if len(j := np.flatnonzero((new_cuts > 0).any(axis=1))):
         terms = (np.abs(x) + np.abs(trail.points[j])) @ np.abs(slopes).T
-        found = max(found, worst(new_cuts[j], terms, np.abs(levels) + np.abs(trail.levels[j])))
-    return found
+        note(
+            models,
+            new_cuts[j],
+            terms,
+            trail.levels[j],
+            bundle.distance(x, trail.points[j])[:, None],
+        )
+    return Contradiction(relative, bends, float(largest.max(initial=0.0)))
 
 
 def audit_point(bundle: Bundle, x0: Array) -> Array | None:

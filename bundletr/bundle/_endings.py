@@ -39,13 +39,34 @@ NO_PROGRESS = Stop(
 )
 NOT_FINITE = Stop(
     Status.STALLED,
-    "fun returns inf or NaN wherever a decrease is predicted. Keep the search inside its domain "
+    "fun returns inf or NaN, or an OutsideDomain that does not cut the point off, wherever a "
+    "decrease is predicted. Keep the search inside its domain "
     "with bounds or constraints, on which the value and the subgradient are still finite.",
 )
-CONTRADICTED = Stop(Status.STALLED, "No further progress is possible, and x may not be a minimum.")
+LOCAL = Stop(
+    Status.STATIONARY,
+    "The subgradients near x leave no direction of descent. The objective is not convex, so there "
+    "may be lower points elsewhere.",
+)
+WRONG_SUBGRADIENT = Stop(
+    Status.STALLED, "No further progress is possible, and x may not be a minimum."
+)
 
+
+def noisy(scatter: float) -> Stop:
+    return Stop(
+        Status.STALLED,
+        f"The values have noise of about {scatter:.0e}, which puts tol out of reach; x is as good as "
+        "that allows. Raise tol, or compute the values more accurately.",
+    )
+
+
+WRONG = (
+    "The subgradient is wrong: it does not match the change in the values over a short step. "
+    "bundletr.check_oracle can find the points that disagree."
+)
 NONCONVEX = (
-    "The cuts contradict convexity: f is nonconvex or the subgradient is wrong, so there is no "
-    "certificate. bundletr.check_oracle can find the points that disagree."
+    "The cuts contradict convexity, so there is no certificate. If f should be convex, "
+    "bundletr.check_oracle can find the points that disagree."
 )
 OTHER_OBJECTIVE = "The cuts of warm_start do not fit this objective, and were not used."

@@ -1,44 +1,104 @@
-"""Whether the oracle can be trusted to be convex, as far as one run has seen."""
+"""How far the black boxes can be trusted, on the evidence of one run."""
+
+import math
+
+import numpy as np
 
 from subproblems._arrays import Array
 
 from ..model._objective import Evaluation
 from ..model._problem import Problem
 from ..model._tolerance import Tolerance
-from ._convexity import NOISE_LIMIT, audit_point, contradiction
+from ._convexity import NOISE_LIMIT, Contradiction, audit_point, contradiction
+from ._diagnosis import diagnose
 from ._store import Bundle
+
+_EXPLAINED, _MAY_BE_NOISE = 4.0, 30.0  # overshoots, in sizes of the noise
+_SCATTER = 0.8  # of the largest overshoot: with less, a mirrored cut would seem worth a call
 
 
 class ConvexityGuard:
-    """Examines each evaluation before its cut enters the bundle."""
+    """Examines each evaluation before its cuts enter the bundle.
+
+    Attributes
+    ----------
+    is_nonconvex : bool
+        The cuts are then safeguarded.
+    is_wrong : bool
+        Whether the subgradient does not fit the values.
+    """
 
     def __init__(self, problem: Problem, bundle: Bundle, tolerance: Tolerance) -> None:
         self._problem, self._bundle, self._tolerance = problem, bundle, tolerance
-        self.is_contradicted = self._has_audited = False
+        self.is_nonconvex = self.is_wrong = self._has_audited = False
+        self._checked_value = math.inf
+        self._has_slope = np.zeros(problem.n, dtype=bool)
 
     @property
     def trusts_the_cuts(self) -> bool:
-        return not (self.is_contradicted or self._problem.oracle.uses_differences)
+        is_exact = not self._problem.oracle.uses_differences
+        is_quiet = not self._tolerance.scatter or self._tolerance.is_within_reach
+        return is_exact and is_quiet and not (self.is_nonconvex or self.is_wrong)
 
     def objects_to(self, point: Evaluation) -> bool:
-        """Whether this point contradicts convexity. A slight contradiction is kept as noise."""
+        """Whether this point contradicts convexity by more than noise."""
         oracle, tolerance = self._problem.oracle, self._tolerance
+        self._has_slope |= point.slopes.any(axis=0)
         found = contradiction(self._bundle, point, oracle.eps, tolerance.size)
-        if oracle.uses_differences:  # these are wrong at kinks, and promise no certificate
-            return found > NOISE_LIMIT
-        if found > NOISE_LIMIT:
-            self.is_contradicted = True
-            return True
-        tolerance.noise = max(tolerance.noise, found)
-        return False
+        if (relative := found.relative.max(initial=0.0)) <= NOISE_LIMIT:
+            if not oracle.uses_differences:  # these are wrong at kinks, and promise nothing
+                tolerance.noise = max(tolerance.noise, relative)
+            return False
+        if found.overshoot <= _EXPLAINED * tolerance.scatter:
+            tolerance.scatter = max(tolerance.scatter, _SCATTER * found.overshoot)
+            return False
+        is_open = not (self.is_nonconvex or self.is_wrong or oracle.uses_differences)
+        if is_open and self._is_noise(point, found):
+            return False
+        if not self.is_wrong:
+            self.is_nonconvex = True
+            self._bundle.safeguard(point, found.bends)
+        return True
+
+    def _is_noise(self, point: Evaluation, found: Contradiction) -> bool:
+        tolerance, trusted = self._tolerance, self._bundle.centre
+        self.is_nonconvex = True  # should the budget end before the cause is known
+        noise, self.is_wrong = diagnose(self._problem, point, trusted)
+        self.is_nonconvex = False
+        is_noise = found.overshoot <= _MAY_BE_NOISE * max(noise, tolerance.scatter)
+        tolerance.scatter = (
+            _SCATTER * found.overshoot if is_noise else max(noise, tolerance.scatter)
+        )
+        return is_noise
+
+    def has_second_thoughts(self) -> bool:
+        """Before a doubtful run ends, diagnose again: noise and faults vary from place to place."""
+        bundle, tolerance, problem = self._bundle, self._tolerance, self._problem
+        is_doubtful = (
+            self.is_nonconvex or tolerance.scatter
+        ) and not problem.oracle.uses_differences
+        if not is_doubtful or bundle.value > self._checked_value - tolerance.target:
+            return False
+        self._checked_value, beside = bundle.value, problem.neighbour(bundle.centre)
+        if beside is None:
+            return False
+        point = problem.evaluate(bundle.centre + 1e-2 * (beside - bundle.centre))
+        if point.is_finite:
+            noise, self.is_wrong = diagnose(problem, point, beside)
+            if noise < tolerance.scatter / _MAY_BE_NOISE:
+                tolerance.scatter = noise
+        return True
 
     def audit_point(self) -> Array | None:
         """Once in a run, a point at which to test the convexity that the certificate assumes."""
-        if self._has_audited or not self._problem.oracle.boxes:
+        if self._has_audited or not self._problem.oracle.boxes or self.is_nonconvex:
             return None
         self._has_audited = True
-        # A zero subgradient at the start may also mark a maximum.
-        if len(self._bundle) == self._problem.oracle.models:
-            return self._problem.neighbour(self._bundle.centre)
+        centre, beside = self._bundle.centre, self._problem.neighbour(self._bundle.centre)
+        if len(self._bundle) == self._problem.oracle.models:  # a zero slope may mark a maximum
+            return beside
         x = audit_point(self._bundle, self._problem.x0)
+        has_slope = self._has_slope | self._bundle.subgradients.any(axis=0)
+        if beside is not None and not has_slope.all():  # the subgradient may leave a variable out
+            x = np.where(has_slope, centre if x is None else x, beside)
         return None if x is None else self._problem.constraints.clip(x)

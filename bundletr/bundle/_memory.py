@@ -45,7 +45,7 @@ def recall(memory: Memory, model: CuttingPlaneModel, points: list[Evaluation], e
         is_same_point = np.array_equal(point.x, memory.x)
         change = abs(point.levels.sum() - memory.best.of_boxes)
         differs = is_same_point and change > max(NOISE_LIMIT, eps) * size
-        if differs or contradiction(model.bundle, point, eps, size) > NOISE_LIMIT:
+        if differs or any(contradiction(model.bundle, point, eps, size).relative > NOISE_LIMIT):
             model.bundle.clear()
             return False
     if memory.metric.kind == model.metric.kind:

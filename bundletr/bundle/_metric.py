@@ -27,8 +27,8 @@ class Metric:
         self.largest_partials = np.zeros(n)
         self._surveyed = 0
         self._held: Array | None = None
-        self._units = np.ones(n)
-        self.scaling = np.eye(n) if kind == "full" else self._units
+        self.units = np.ones(n)
+        self.scaling = np.eye(n) if kind == "full" else self.units
 
     @property
     def in_use(self) -> Array:
@@ -43,7 +43,7 @@ class Metric:
         self.largest_partials = np.maximum(self.largest_partials, np.abs(subgradient))
         if self._surveyed <= _SURVEYED and self.kind != "none":
             units = _units_from(self.largest_partials)
-            self.scaling, self._units = (self.scaling.T * (units / self._units)).T, units
+            self.scaling, self.units = (self.scaling.T * (units / self.units)).T, units
 
     def dilate(self, difference: Array) -> None:
         """Shorten the steps along which the subgradient changes by this difference."""
@@ -64,8 +64,8 @@ class Metric:
         """Start afresh with these lengths of the variables; return their length in the metric."""
         typical = float(np.exp(np.log(lengths).mean()))
         if self.kind != "none":
-            self._surveyed, self._units = _SURVEYED, lengths / typical
-            self.scaling = np.diag(self._units) if self.kind == "full" else self._units
+            self._surveyed, self.units = _SURVEYED, lengths / typical
+            self.scaling = np.diag(self.units) if self.kind == "full" else self.units
         self._held = None if self._held is None else self.scaling
         return typical
 
@@ -78,7 +78,7 @@ class Metric:
 
     def size(self, x: Array) -> float:
         """The length of x in the units of its entries, or 1 if that is more."""
-        return max(1.0, float(np.linalg.norm(x / self._units)))
+        return max(1.0, float(np.linalg.norm(x / self.units)))
 
 
 def _units_from(partials: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from subproblems import BundleStep, Multipliers
 from subproblems._arrays import EPS, Array
 from subproblems._composite.problem import Minorant
+from subproblems._models import Models
 
 from ..model._feasibility import project
 from ..model._objective import Evaluation
@@ -49,6 +50,7 @@ class CuttingPlaneModel:
 
     def learn(self, point: Evaluation, eps: float) -> None:
         """Keep the cuts, and adapt the metric in the variables that no bound or kink holds."""
+        self.bundle.units = self.metric.units
         self.bundle.add(point, eps)
         slope = point.slopes.sum(axis=0)
         if self._newest is not None and self._last is not None:
@@ -65,6 +67,11 @@ class CuttingPlaneModel:
     def has_domain(self) -> bool:
         """Whether the objective is known to be infinite anywhere, or may be."""
         return bool(self.known and self.known.has_domain) or WALL in self.bundle.owners
+
+    @property
+    def is_local(self) -> bool:
+        """Whether some cuts are safeguarded."""
+        return bool(self.bundle.bends.any())
 
     def knows(self, x: Array) -> bool:
         """Whether x is the centre or the newest point, so that a call there tells nothing."""
@@ -85,8 +92,8 @@ class CuttingPlaneModel:
             region = region.with_rows(normals, bundle.errors[is_wall] - 2 * margins)
             leeway = np.append(leeway, 2 * margins)
         start = Multipliers(bundle.weights[cuts], np.append(rows, bundle.weights[is_wall]), bounds)
-        model = (bundle.subgradients[cuts], bundle.errors[cuts], bundle.owners[cuts])
-        step, known = self.subproblem.solve(x, model, t, self.metric.in_use, region, leeway, start)
+        model = (bundle.subgradients[cuts], bundle.safe_errors[cuts], bundle.owners[cuts])
+        step, known = self.subproblem.solve(x, model, t, self.metric, region, leeway, start)
         weights, (on_cuts, on_rows, bounds) = np.zeros(len(bundle)), step.multipliers
         weights[cuts], weights[is_wall] = on_cuts, on_rows[len(rows) :]
         bundle.set_weights(weights)
@@ -95,6 +102,12 @@ class CuttingPlaneModel:
         if np.isfinite(known.error):
             self._last_with_proof = self._last
         return step
+
+    def height(self, d: Array) -> float:
+        """Of the cuts at this step, above their levels at the centre."""
+        is_cut = self.bundle.owners != WALL
+        heights = self.bundle.subgradients @ d - self.bundle.safe_errors
+        return float(Models(self.bundle.owners[is_cut]).maxima(heights[is_cut]).sum())
 
     def slope_along(self, step: BundleStep, point: Evaluation) -> float:
         """Of the objective, along the last step, at a point on it."""

@@ -18,6 +18,7 @@ from ..model._inputs import (
     require_memory,
 )
 from ..model._problem import Problem
+from ..model._prox_check import check_prox
 from ..model._tolerance import Tolerance
 from ..run._method import Method, Search
 from ._adaptive import AdaptiveBisection
@@ -123,6 +124,8 @@ class BundleTrustRegion(Method):
                 raise ValueError(f"qp is {describe(self.qp)}; a CvxpyTerm needs 'auto' or 'cvxpy'")
         if known is not None and known.proxes:
             require_memory(8 * n * n, f"a ProxTerm with {n} variables", "use Oracle or CvxpyTerm")
+            for term in known.proxes:
+                check_prox(term, problem.x0)
         problem.oracle.models = models = self._models(n, len(problem.oracle.boxes))
         bundle = Bundle(problem.x0, self._capacity(n, models), min(n + 20, 100), models)
         metric, subproblem = (

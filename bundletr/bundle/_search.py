@@ -27,6 +27,8 @@ from ._share import StepShare
 from ._stopping import StoppingTest, Verdict
 from ._watch import FAILED_CALL, INEXACT, REPEATED_POINT, Watch
 
+_USEFUL = 0.3  # the share of the predicted decrease that a safeguarded cut must refute
+
 
 class BundleSearch:
     """The state of one run of the bundle trust-region method."""
@@ -128,11 +130,12 @@ class BundleSearch:
         predicted = share * (step.decrease + self._merit.predicted_gain(beta))
         x = self._model.trial_point(step, share, should_be_feasible=share * beta in (0, 1))
         kind = self._judge(self._problem.evaluate(x), step, share, predicted)
+        self._stopping.note_trial()
         return self._iteration(t, kind, predicted, share * beta)
 
     def _reconsider(self, stop: Stop) -> Iteration | Stop:
-        if stop is endings.OPTIMAL:
-            return self._land() or self._audit() or stop
+        if stop in (endings.OPTIMAL, endings.LOCAL) or self._tolerance.scatter:
+            return self._land() or self._audit() or self._recheck() or stop
         if stop.status is Status.STALLED and self._watch.is_unbounded(has_stalled=True):
             return endings.UNBOUNDED
         return stop
@@ -159,6 +162,17 @@ class BundleSearch:
             self._learn(point)
         return self._iteration(self._bisection.t, "audit", 0.0, 0.0)
 
+    def _recheck(self) -> Iteration | None:
+        best = self._problem.best
+        if self._guard.is_nonconvex and best.value < self._bundle.value - self._tolerance.target:
+            point = self._problem.evaluate(best.x)
+            self._learn(point)
+            self._move_to(point)
+            return self._iteration(self._bisection.t, "serious", 0.0, 0.0)
+        if self._guard.has_second_thoughts():
+            return self._iteration(self._bisection.t, "audit", 0.0, 0.0)
+        return None
+
     def _iteration(self, t: float, kind: Kind, predicted: float, beta: float) -> Iteration:
         row = (t, kind, predicted, beta, self._merit.penalty, len(self._bundle))
         columns = dict(zip(self.columns, row, strict=True))
@@ -179,13 +193,15 @@ class BundleSearch:
             return endings.UNBOUNDED
         if self._watch.is_stuck:
             return self._restart(beta, step)
+        if not beta and self._stopping.is_locally_proven(step):
+            return self._conclude(step)
         if beta or self._stopping.is_worth_a_call(step):
             return step
-        if self._guard.is_contradicted:
-            return endings.CONTRADICTED
+        if self._guard.is_wrong:
+            return endings.WRONG_SUBGRADIENT
         ahead = self._stopping.look_ahead(self._bisection.t, step)
         if ahead.verdict is Verdict.PROVEN:
-            return self._convergence()
+            return self._conclude(step)
         if ahead.verdict is Verdict.UNDECIDED:
             return self._restart(beta, step)
         if self._problem.oracle.boxes:  # known terms need no cuts, from near or far
@@ -193,20 +209,32 @@ class BundleSearch:
         self._bisection.jump(ahead.t)
         return ahead.step
 
+    def _conclude(self, step: BundleStep) -> BundleStep | Stop:
+        if self._stopping.has_short_reach and not self._watch.has_restarted:
+            return self._restart(0.0, step)
+        return self._convergence()
+
     def _convergence(self) -> Stop:
+        if self._guard.is_wrong:
+            return endings.WRONG_SUBGRADIENT
         if not self._tolerance.is_within_reach:
-            return endings.ROUNDING
+            scatter = self._tolerance.scatter
+            return endings.noisy(scatter) if scatter else endings.ROUNDING
+        if self._guard.is_nonconvex and not self._problem.oracle.uses_differences:
+            return endings.LOCAL
         return endings.STATIONARY if self._problem.oracle.uses_differences else endings.OPTIMAL
 
     def _restart(self, beta: float, step: BundleStep) -> BundleStep | Stop:
         """Try once more with a fresh metric, as the learnt one may be what is in the way."""
         if self._watch.blames_the_domain:
             return endings.NOT_FINITE
-        if self._guard.is_contradicted:
-            return endings.CONTRADICTED
+        if self._guard.is_wrong:
+            return endings.WRONG_SUBGRADIENT
         if self._watch.has_restarted:
-            return endings.NO_PROGRESS
+            scatter = self._tolerance.scatter
+            return endings.noisy(scatter) if scatter else endings.NO_PROGRESS
         self._watch.note_restart()
+        self._stopping.restart()
         self._share.stop_probing()
         length = self._model.metric.restart(self._stopping.lengths(self._model.term_sizes(step)))
         self._bisection.jump(length / (self._tolerance.size or 1.0) * length)
@@ -240,9 +268,16 @@ class BundleSearch:
     def _absorb(self, point: Evaluation, step: BundleStep, share: float, predicted: float) -> Trial:
         """Keep the cut, and say what the trial showed."""
         is_repeated, merges = self._model.knows(point.x), self._bundle.merges
+        was_guarded = self._guard.is_nonconvex
+        before = self._model.height(step.d) if was_guarded else 0.0
         is_suspect = self._learn(point)
-        self._watch.note_setback(INEXACT * (is_suspect or not step.converged))
+        self._watch.note_setback(
+            INEXACT * ((is_suspect and self._guard.is_wrong) or not step.converged)
+        )
+        if was_guarded:
+            is_suspect = share == 1 and self._model.height(step.d) - before < _USEFUL * predicted
         self._watch.note_setback(REPEATED_POINT * is_repeated)
+        self._watch.note_setback(INEXACT * (predicted < 5 * self._tolerance.scatter))
         self._watch.note_progress()
         return Trial(
             predicted=max(predicted, 1e-300),
@@ -251,7 +286,7 @@ class BundleSearch:
             if self._merit.infeasibility
             else share * self._model.slope_along(step, point),
             # A suspect cut may not change the model, so it must shorten the step.
-            error=math.inf if is_suspect else float(self._bundle.errors_of(point).sum()),
+            error=math.inf if is_suspect else float(self._bundle.safe_errors_of(point).sum()),
             proximity=share**2 * (step.decrease - step.error) / 2,
             merged=self._bundle.merges > merges,
             negligible=0.1 * self._tolerance.target,
@@ -261,7 +296,7 @@ class BundleSearch:
         """Keep the cut, and say whether it contradicts convexity."""
         is_suspect = self._guard.objects_to(point)
         self._model.learn(point, self._problem.oracle.eps)
-        if self._guard.is_contradicted:
+        if self._guard.is_wrong:
             self._share.stop_probing()
         return is_suspect
 
@@ -291,8 +326,11 @@ class BundleSearch:
         if not self._guard.trusts_the_cuts:
             proof = proof._replace(subgradient=None)
         # Far out on an unbounded problem, the oracle's own rounding can contradict convexity.
-        is_blamed = self._guard.is_contradicted and not self._watch.is_unbounded(has_stalled=True)
-        caveat = endings.NONCONVEX if is_blamed else self._remark
+        caveat = self._remark
+        if (self._guard.is_wrong or self._guard.is_nonconvex) and not self._watch.is_unbounded(
+            has_stalled=True
+        ):
+            caveat = endings.WRONG if self._guard.is_wrong else endings.NONCONVEX
         return proof._replace(caveat=caveat)
 
     def memory(self) -> Any:

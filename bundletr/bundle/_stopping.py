@@ -23,6 +23,8 @@ _WORTH_A_CALL = 0.7  # the predicted decrease, in targets, below which a step is
 _LONG_REACHES, _SHORT_REACHES, _FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
 _CANCELLED = 1e-12  # a sum this small beside its terms is zero
 _MOST_SOLVES = 25
+_SHORT_LOCAL_REACH = 1e-2  # a proof for less may only show that the metric is in the way
+_LEAST_LOCAL_REACH = 0.1  # of the distance at which the safeguard costs a cut the whole target
 
 
 class Verdict(Enum):
@@ -42,13 +44,48 @@ class StoppingTest:
 
     def __init__(self, model: CuttingPlaneModel, tolerance: Tolerance, x0: Array) -> None:
         self._model, self._tolerance, self._x0 = model, tolerance, x0
+        self._fruitless, self._mark = 0, np.inf
 
     def is_worth_a_call(self, step: BundleStep) -> bool:
         return step.decrease > _WORTH_A_CALL * self._tolerance.target
 
+    def note_trial(self) -> None:
+        """Count the trials since the look ahead began, unless they gained something."""
+        value = self._model.bundle.value
+        if value < self._mark - self._tolerance.target:
+            self._fruitless, self._mark = 0, value
+        self._fruitless += self._fruitless > 0
+
+    def is_locally_proven(self, step: BundleStep) -> bool:
+        if not (self._fruitless and self._model.is_local):
+            return False
+        return step.error + self._gain_within(step, self._local_reach()) <= self._tolerance.target
+
+    @property
+    def has_short_reach(self) -> bool:
+        return self._model.is_local and self._local_reach() < _SHORT_LOCAL_REACH
+
+    def restart(self) -> None:
+        self._fruitless = 0
+
+    def _local_reach(self) -> float:
+        """Safeguarded cuts speak for their own neighbourhood only, so a long reach may never be
+        decided. It shrinks with each fruitless trial, down to that neighbourhood.
+        """
+        length = max(1.0, float(self._model.bundle.distance(self._model.bundle.centre, 0.0)))
+        least = (
+            _LEAST_LOCAL_REACH
+            * np.sqrt(self._tolerance.target / self._model.bundle.bends.max())
+            / length
+        )
+        return min(1.0, max(least, np.exp(-self._fruitless / (2 + len(self._x0) / 10))))
+
     def look_ahead(self, t: float, step: BundleStep) -> Lookahead:
         """Decide for the longest reach that rounding allows."""
         long, short = _LONG_REACHES if self._resolves_long_steps() else _SHORT_REACHES
+        if self._model.is_local:
+            long = short = self._local_reach()
+            self._fruitless = max(self._fruitless, 1)
         ahead = self._raise_t(t, step, long)
         if ahead.verdict is not Verdict.UNDECIDED:
             return ahead

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 
@@ -14,11 +14,26 @@ from ._trail import Trail
 
 WALL = -1  # the owner of a feasibility cut, whose error is its slack at the centre
 _FIRST_CAPACITY = 32
-_RECORD = np.dtype(
-    [(name, float) for name in ("error", "norm", "weight", "offset")]
-    + [(name, np.intp) for name in ("age", "source", "owner")]
-)
+# The curvature that is guarded against: twice what was seen, within these multiples of the one
+# that turns the slope around over the length of x. A concave kink shows an infinite one.
+_LEAST_BEND, _MOST_BEND = 0.1, 10.0
 _NO_SOURCE = -1  # of a cut that was merged or loaded
+
+
+class _Record(NamedTuple):
+    """All that is kept of a cut, beside its subgradient."""
+
+    error: float
+    weight: float = 0.0
+    offset: float = 0.0
+    distance: float = 0.0
+    owner: int = 0
+    source: int = _NO_SOURCE
+    age: int = 0
+    norm: float = 0.0
+
+
+_RECORD = np.dtype(list(get_type_hints(_Record).items()))
 
 
 class Cuts(NamedTuple):
@@ -45,11 +60,15 @@ class Bundle:
     ----------
     centre, value, levels
         The point, the objective there, and the part of it that each model stands for.
+    units : ndarray
+        Of the variables, for distances.
+    bends : ndarray
+        For each model, the curvature that `safe_errors` guard against; 0 while it seems convex.
     """
 
     def __init__(self, centre: Array, max_cuts: int, max_age: int, models: int = 1) -> None:
         self.centre, self.value, self.levels = centre, 0.0, np.zeros(models)
-        self.merges = 0
+        self.merges, self.units, self.bends = 0, np.ones(len(centre)), np.zeros(models)
         self.trail = Trail(len(centre), models)
         self._max_cuts, self._max_age = max_cuts, max_age
         self._subgradients = np.empty((0, len(centre)))
@@ -66,6 +85,19 @@ class Bundle:
     @property
     def errors(self) -> Array:
         return self._column("error")
+
+    @property
+    def distances(self) -> Array:
+        """Upper bounds on how far from the centre the cuts were taken."""
+        return self._column("distance")
+
+    @property
+    def safe_errors(self) -> Array:
+        """The errors, raised so that a far cut of a nonconvex model cannot pass for a near one."""
+        if not self.bends.any():
+            return self.errors
+        least = np.append(self.bends, 0.0)[self.owners] * self.distances**2
+        return np.where(self.owners == WALL, self.errors, np.maximum(self.errors, least))
 
     @property
     def norms(self) -> Array:
@@ -92,43 +124,67 @@ class Bundle:
 
     def source_of(self, index: int) -> Array | None:
         """The point that a cut came from, if that is still known."""
-        return self.trail.get(int(self._column("source")[index]))
+        place = self.trail.places(self._column("source")[index])
+        return None if place < 0 else self.trail.points[place]
+
+    def distance(self, x: Array, others: Array) -> Array:
+        return np.linalg.norm((others - x) / self.units, axis=-1)
+
+    def safeguard(self, point: Evaluation, bends: Array) -> None:
+        """Guard against these curvatures, which the point has shown."""
+        length = max(1.0, float(np.linalg.norm(self.centre / self.units)))
+        natural = np.linalg.norm(point.slopes * self.units, axis=1) / length
+        guarded = np.clip(
+            2 * bends, _LEAST_BEND * natural, np.where(natural > 0, _MOST_BEND * natural, np.inf)
+        )
+        self.bends = np.maximum(self.bends, guarded * (bends > 0))
+        self._measure_distances()
 
     def errors_of(self, point: Evaluation) -> Array:
         """How far each cut from this point lies below its model's level at the centre."""
         return self.levels - point.levels + point.slopes @ (point.x - self.centre)
+
+    def safe_errors_of(self, point: Evaluation) -> Array:
+        errors = self.errors_of(point)
+        if not self.bends.any():
+            return errors
+        return np.maximum(np.abs(errors), self.bends * self.distance(point.x, self.centre) ** 2)
 
     def errors_at(self, x: Array, levels: Array) -> Array:
         """How far each cut lies below the given levels at x."""
         rises = np.append(levels - self.levels, 0.0)[self.owners]
         return self.errors + rises - self.subgradients @ (x - self.centre)
 
-    def add(self, point: Evaluation, eps: float = EPS) -> None:
-        """Add a cut of precision `eps` to each model. One above the centre is mirrored below."""
+    def add(self, point: Evaluation, eps: float = EPS, owners: Indices | None = None) -> None:
+        """Add a cut of precision `eps` to each model, or to these. One above the centre is mirrored."""
         distances = np.abs(point.x - self.centre)
         terms = np.abs(self.levels - point.levels) + np.abs(point.slopes) @ distances
         errors = np.abs(self.errors_of(point)) + 2 * eps * terms
         source = self.trail.append(point.x, point.levels)
         self._column("age")[:] += 1
-        new = [j for j, slope in enumerate(point.slopes) if not self._renew(j, slope, errors[j])]
+        way = float(self.distance(point.x, self.centre))
+        chosen = range(len(errors)) if owners is None else owners.tolist()
+        records = [_Record(errors[j], distance=way, source=source, owner=j) for j in chosen]
+        new = [one for one in records if not self._renew(point.slopes[one.owner], one)]
         self._make_room(len(new))
-        for owner in new:
-            self._append(point.slopes[owner], errors[owner], 0.0, source, owner)
+        for record in new:
+            self._append(point.slopes[record.owner], record)
 
     def add_wall(self, wall: Wall) -> None:
         self._column("age")[self.owners == WALL] += 1
         self._make_room(1)
         slack = wall.offset - float(wall.normal @ self.centre)
-        self._append(wall.normal, slack, 0.0, _NO_SOURCE, WALL, wall.offset)
+        self._append(wall.normal, _Record(slack, offset=wall.offset, owner=WALL))
 
     def load(self, cuts: Cuts) -> None:
         """Take the centre and the cuts of another bundle, merging them if they are too many."""
         self.clear()
         self.centre, self.value, self.levels = cuts[:3]
+        far = max(1.0, float(np.linalg.norm(self.centre / self.units)))  # for all that is known
         for j in np.argsort(cuts.weights, kind="stable"):
             self._make_room(1)
-            rest = (cuts.weights[j], _NO_SOURCE, cuts.owners[j], cuts.offsets[j])
-            self._append(cuts.subgradients[j], cuts.errors[j], *rest)
+            record = _Record(cuts.errors[j], cuts.weights[j], cuts.offsets[j], far, cuts.owners[j])
+            self._append(cuts.subgradients[j], record)
 
     def clear(self) -> None:
         self._size = 0
@@ -141,8 +197,11 @@ class Bundle:
         errors, is_wall = np.abs(errors) + 2 * EPS * terms, self.owners == WALL
         errors[is_wall] = self.offsets[is_wall] - self.subgradients[is_wall] @ point.x
         records["error"][: self._size] = errors
+        records["distance"] += self.distance(point.x, self.centre)
         moved = (point.x, point.value, point.levels, records)
         self.centre, self.value, self.levels, self._records = moved
+        if self.bends.any():
+            self._measure_distances()
 
     def snapshot(self) -> Cuts:
         whole = np.isfinite(self.errors)
@@ -153,30 +212,30 @@ class Bundle:
     def _column(self, name: str) -> Any:
         return self._records[name][: self._size]
 
-    def _renew(self, owner: int, subgradient: Array, error: float) -> bool:
+    def _measure_distances(self) -> None:
+        places = self.trail.places(self._column("source"))
+        self.distances[places >= 0] = self.distance(
+            self.centre, self.trail.points[places[places >= 0]]
+        )
+
+    def _renew(self, subgradient: Array, record: _Record) -> bool:
         """A term of a sum often stays on one piece, whose cut is then here already."""
-        if len(self.levels) == 1:
+        if len(self.levels) == 1 or self.bends[record.owner]:
             return False
-        is_like = (self.owners == owner) & (self.norms == np.linalg.norm(subgradient))
+        is_like = (self.owners == record.owner) & (self.norms == np.linalg.norm(subgradient))
         for index in np.flatnonzero(is_like):
             if np.array_equal(self._subgradients[index], subgradient):
-                self._column("age")[index], self.errors[index] = 0, min(error, self.errors[index])
+                self._column("age")[index] = 0
+                self.errors[index] = min(record.error, self.errors[index])
                 return True
         return False
 
-    def _append(
-        self,
-        slope: Array,
-        error: float,
-        weight: float,
-        source: int,
-        owner: int,
-        offset: float = 0.0,
-    ) -> None:
+    def _append(self, subgradient: Array, record: _Record) -> None:
         if self._size == len(self._records):
             self._grow()
-        record = (error, np.linalg.norm(slope), weight, offset, 0, source, owner)
-        self._write(self._size, slope, record)
+        self._write(
+            self._size, subgradient, record._replace(norm=float(np.linalg.norm(subgradient)))
+        )
         self._size += 1
 
     def _make_room(self, count: int) -> None:
@@ -203,11 +262,12 @@ class Bundle:
         pair = order[self.owners[order] == owner][:2]
         total = self.weights[pair].sum()
         shares = self.weights[pair] / total
-        mean, error = shares @ self.subgradients[pair], shares @ self.errors[pair]
-        offset = shares @ self.offsets[pair]
-        self._write(
-            pair[0], mean, (error, np.linalg.norm(mean), total, offset, 0, _NO_SOURCE, owner)
+        mean = shares @ self.subgradients[pair]
+        error, offset, distance = (
+            shares @ one[pair] for one in (self.errors, self.offsets, self.distances)
         )
+        record = _Record(error, total, offset, distance, owner, norm=float(np.linalg.norm(mean)))
+        self._write(pair[0], mean, record)
         self._remove(pair[1])
         self.merges += 1
 

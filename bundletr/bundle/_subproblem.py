@@ -10,6 +10,7 @@ from subproblems._composite.routes import solve_composite
 from subproblems._standard import Accuracy
 
 from ..model._tolerance import Tolerance
+from ._metric import Metric
 
 GAP = 0.01  # the duality gap accepted, as a share of the predicted decrease or the target
 
@@ -30,7 +31,7 @@ class Subproblem:
         x: Array,
         model: tuple[Array, Array, Indices],
         t: float,
-        scaling: Array,
+        metric: Metric,
         region: Polyhedron,
         leeway: Array,
         start: Multipliers,
@@ -43,7 +44,7 @@ class Subproblem:
                 t,
                 region,
                 owners=model[2],
-                scaling=scaling,
+                scaling=metric.in_use,
                 backend=self.backend,
                 start=start,
                 rtol=accuracy.relative,
@@ -51,6 +52,9 @@ class Subproblem:
                 leeway=leeway,
             )
             return step, Minorant(np.zeros(len(x)), 0.0)
+        faintest = np.min(
+            metric.largest_partials, initial=np.inf, where=metric.largest_partials > 0
+        )
         self._largest = max(self._largest, float(np.abs(x).max()))
         qp = CompositeQP(
             x,
@@ -58,12 +62,12 @@ class Subproblem:
             self._known.smooth.evaluate(x)[1],
             *model,
             region=region,
-            factor=np.sqrt(t) * scaling,
+            factor=np.sqrt(t) * metric.in_use,
             leeway=leeway,
             accuracy=accuracy,
             backend=self.backend,
             scale=self._tolerance.working_size,
-            length=1e-3 * self._largest or 1.0,
+            length=max(1e-3 * self._largest, self._tolerance.working_size / faintest) or 1.0,
         )
         duals = self._duals or Duals(start, self._known.norms.gradient(x))
         found = solve_composite(qp, duals._replace(multipliers=start))

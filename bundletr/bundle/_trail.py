@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from subproblems._arrays import Array
+from subproblems._arrays import Array, Indices
 
 _MOST_POINTS, _MOST_NUMBERS = 500, 10**6
 
@@ -29,7 +29,7 @@ class Trail:
         self._count += 1
         return self._count - 1
 
-    def get(self, serial: int) -> Array | None:
-        """The point with this number, if it is still there."""
-        is_kept = max(0, self._count - len(self._points)) <= serial
-        return self._points[serial % len(self._points)] if is_kept else None
+    def places(self, serials: Indices) -> Indices:
+        """Where in `points` these are, or -1 if they are gone."""
+        is_kept = max(0, self._count - len(self._points)) <= serials
+        return np.where(is_kept, serials % len(self._points), -1)

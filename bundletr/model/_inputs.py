@@ -16,6 +16,8 @@ from subproblems._arrays import Array, Matrix
 
 def as_ndarray(value: Any, name: str) -> np.ndarray[Any, Any]:
     """`value` as an array of its own type, which may share its memory."""
+    if isinstance(value, np.ma.MaskedArray) and value.mask.any():
+        raise ValueError(f"{name} has masked entries; expected numbers throughout")
     if sparse.issparse(value):
         value = value.toarray()
     elif hasattr(value, "detach"):  # a tensor that may carry a gradient

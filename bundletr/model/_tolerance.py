@@ -22,13 +22,15 @@ class Tolerance:
         What the subgradient there predicts over a step of the size of that point.
     noise : float
         The largest relative inconsistency seen in the oracle's answers.
+    scatter : float
+        The size of the noise in the values, where a diagnosis found some.
     precision : float
         The relative error of a conic solver that the values come from.
     """
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
-        self.precision = 0.0
+        self.precision = self.scatter = 0.0
         self._value = self._rounding = 0.0
         self.first_value, self.first_change, self.noise = -np.inf, 0.0, 0.0
 
@@ -53,7 +55,8 @@ class Tolerance:
     @property
     def resolution(self) -> float:
         """Smaller differences in the value mean nothing."""
-        return max(self._rounding, self.noise * self.size, self.precision * self.working_size)
+        inexact = max(self.noise * self.size, self.precision * self.working_size, 2 * self.scatter)
+        return max(self._rounding, inexact)
 
     @property
     def is_within_reach(self) -> bool:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subproblems import Polyhedron
-from subproblems._arrays import EPS, Array, or_one
+from subproblems._arrays import EPS, Array, or_one, row_norms
 from subproblems._composite.known import Known
 from subproblems._composite.norms import Box, Norms, shrink
 
@@ -34,7 +34,9 @@ def optimality(
     term_sizes, row_slack = known.slope_sizes(x), 0.0
     if len(y):
         pull = pull - y @ region.rows
-        term_sizes = term_sizes + np.abs(y) @ abs(region.rows)
+        magnitudes = abs(region.rows)
+        natural = magnitudes @ term_sizes / or_one(row_norms(magnitudes) ** 2)  # of a multiplier
+        term_sizes = term_sizes + (np.abs(y) + natural) @ magnitudes
         row_slack = abs(region.support(y, 0 * x) - float(y @ (region.rows @ x)))
     slope, pressure = norms.nearest(x, pull, Box(region.lower, region.upper))
     scalable = pull - pressure + linear
@@ -56,7 +58,8 @@ def _largest_scale(norms: Norms, scalable: Array, linear: Array, rounding: Array
     """An s for which ``s * scalable - linear`` is a subgradient of the norms at 0."""
     beyond = shrink(scalable - linear, norms.weights + rounding)
     alone = np.flatnonzero((beyond != 0) & (norms.labels == 0))
-    s = 1 - np.max(beyond[alone] / scalable[alone], initial=0.0)
+    room = norms.weights[alone] + np.sign(scalable[alone]) * linear[alone]
+    s = np.min(room / or_one(np.abs(scalable[alone]) - rounding[alone]), initial=1.0)
     if norms.has_groups:
         s = min(s, 1 / np.max(norms.group_norms(beyond)[1:] / norms.group_weights[1:], initial=1.0))
     return max(float(s), 0.0)

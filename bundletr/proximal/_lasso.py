@@ -21,7 +21,7 @@ from ._gap import LEAST_CURVATURE, optimality
 from ._restricted import FIRST_STEP, LONGEST_STEP, RestrictedSteps
 from ._working_set import FEWEST_NEW, WorkingSet
 
-_MOST_ROWS = 300  # of constraints: Newton's system is dense in them
+_MOST_ROWS, _MOST_SIDED = 300, 20  # of constraints: Newton's system is dense in them
 _PATIENCE = 4  # rounds without progress
 _OPTIMAL = Stop(Status.OPTIMAL, "The duality gap shows the value to be within tol of the optimum.")
 _STALLED = Stop(
@@ -40,8 +40,9 @@ def why_not_lasso(problem: Problem) -> str:
         return "an objective without a SquaredLoss"
     if np.any(np.abs(known.smooth.linear) > known.norms.weights):
         return "a linear term beyond the weights of L1"
-    if len(problem.constraints.row_norms) > _MOST_ROWS:
-        return f"more than {_MOST_ROWS} constraints"
+    region = problem.constraints.region
+    if len(region.row_lower) > _MOST_ROWS or sum(region.row_lower < region.row_upper) > _MOST_SIDED:
+        return f"more than {_MOST_ROWS} constraints, or {_MOST_SIDED} inequalities"
     return ""
 
 
@@ -109,7 +110,9 @@ class LassoSteps:
         gradient = point.subgradient - known.norms.gradient(point.x)
         self._quadratics = (value, gradient)
         self._state = optimality(known, self._constraints.region, point.x, value, gradient, self._y)
-        self._lower_bound = max(self._lower_bound, point.value - self._proven_gap())
+        self._lower_bound = max(
+            self._lower_bound, point.value - self._proven_gap() - tolerance.resolution
+        )
         is_feasible = not self._constraints.infeasibility(point.x)
         if is_feasible and point.value <= self._problem.best.value + tolerance.resolution:
             self._problem.settle_on(point)
@@ -136,7 +139,7 @@ class LassoSteps:
 
     def step(self) -> Iteration | Stop:
         tolerance = self._tolerance
-        if self._problem.best.value - self._lower_bound <= tolerance.target:
+        if self._problem.best.value - self._lower_bound <= tolerance.target + tolerance.resolution:
             return _OPTIMAL if tolerance.is_within_reach else endings.ROUNDING
         if self._idle_rounds >= _PATIENCE:
             return _STALLED
@@ -145,7 +148,7 @@ class LassoSteps:
         if self._step is None:
             self._t = inner.solve(t, outside, tolerance.target)
         else:
-            inner.step(np.full(len(columns), t))
+            inner.step(np.full(len(columns), t), must=True)
         x, self._y = np.zeros(self._problem.n), inner.y
         x[columns] = inner.x
         projected = project(self._constraints, x, self._backend, np.flatnonzero(x))
@@ -177,7 +180,7 @@ class LassoSteps:
         if self._lower_bound == -math.inf:
             return Proof()
         value = self._problem.best.value
-        error = max(value - self._lower_bound, 0.0) + self._tolerance.resolution / 2
+        error = max(value - self._lower_bound, 0.0)
         return Proof(self._y, self._state.pressure, np.zeros(self._problem.n), error)
 
     def memory(self) -> Memory:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar
 
 from ..bundle._options import BundleTrustRegion
@@ -10,10 +11,12 @@ from ..model._inputs import require_choice, require_number
 from ..model._problem import Problem
 from ..run._method import Method, Search
 from ._bundle import bundle_steps
+from ._handover import Handover
 from ._lasso import LassoSteps, why_not_lasso
 from ._smooth import SmoothSteps, why_not_smooth
 
 _INNER = ("newton", "cg", "bundle", "semismooth")
+_MOST_FOR_HANDOVER = 100  # variables: up to here the bundle method takes worse conditioning
 
 
 @dataclass(frozen=True)
@@ -60,9 +63,12 @@ class ProximalPoint(Method):
         obstacle = why_not_lasso(problem) if is_lasso else why_not_smooth(problem, inner)
         if obstacle:
             raise ValueError(f"inner={inner!r} cannot take {obstacle}; inner='bundle' can")
-        if is_lasso:
-            return LassoSteps(problem, tol, memory, self.step, self.sigma)
-        return SmoothSteps(problem, tol, memory, self.step, self.sigma, inner)
+        if not is_lasso:
+            return SmoothSteps(problem, tol, memory, self.step, self.sigma, inner)
+        search = LassoSteps(problem, tol, memory, self.step, self.sigma)
+        if self.inner or self.step or problem.n > _MOST_FOR_HANDOVER:
+            return search
+        return Handover(search, partial(BundleTrustRegion()._search, problem, tol))
 
 
 def default_inner(problem: Problem) -> str:

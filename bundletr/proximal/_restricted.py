@@ -1,5 +1,8 @@
 """Inexact prox steps on the working set, each by semismooth Newton on its dual."""
 
+from dataclasses import replace
+from itertools import islice
+
 import numpy as np
 
 from subproblems import Multipliers
@@ -7,7 +10,8 @@ from subproblems._arrays import Array, or_one
 from subproblems._composite.known import Known
 from subproblems._composite.newton import DualNewton
 from subproblems._composite.norms import Box
-from subproblems._composite.problem import CompositeQP
+from subproblems._composite.problem import CompositeQP, CompositeStep, Duals
+from subproblems._composite.routes import solve_without_newton
 from subproblems._standard import Accuracy
 from subproblems.backends import as_backend
 
@@ -17,7 +21,7 @@ from ._warm_up import warmed_up
 
 # Values of t, for columns of unit length. A long step suits a set whose signs are settled.
 FIRST_STEP, _LONGEST_IF_NEW, LONGEST_STEP = 1e2, 1e4, 1e14
-_MOST_STEPS = 30
+_MOST_STEPS, _MOST_NEWTON_STEPS, _WITH_ROWS = 30, 60, 25
 _SHARE = 0.2  # of the largest residual outside the set, at which that matters more
 _POLISH = 1e6  # the growth of t for a last step, which often ends at the exact minimum
 
@@ -41,7 +45,7 @@ class RestrictedSteps:
     ) -> None:
         self._known, self._constraints, self._sigma = known, constraints, sigma
         (self.x, self.y), (self._value, self._gradient) = start, quadratics
-        self.newton_steps = 0
+        self.newton_steps, self._newton_has_failed = 0, False
 
     def solve(self, t: float, outside: float, target: float) -> float:
         """Step until the gap is closed, or coordinates outside matter more. Return the last t."""
@@ -80,8 +84,11 @@ class RestrictedSteps:
         at_x = (self.x, self._value, self._gradient, self.y)
         return optimality(self._known, self._constraints.region, *at_x)
 
-    def step(self, steps: Array, most: float = np.inf) -> bool:
-        """Newton steps until (CA1) holds, with the duality gap as the ε of the subgradient."""
+    def step(self, steps: Array, most: int = _MOST_NEWTON_STEPS, must: bool = False) -> bool:
+        """Take one prox step, with a t for each coordinate. Say whether that worked.
+
+        Under rows, or where a shorter step will not do, a slower solver stands behind Newton's.
+        """
         qp = CompositeQP.without_cuts(
             self.x,
             self._known,
@@ -89,20 +96,33 @@ class RestrictedSteps:
             region=self._constraints.steps(self.x),
             factor=np.sqrt(steps),
             leeway=16 * self._constraints.leeway(self.x),
-            accuracy=Accuracy(1e-9, 0.0),
+            accuracy=Accuracy(0.0, 0.0),
             backend=as_backend("auto"),
         )
         start = Multipliers(self.x[:0], self.y, 0 * self.x)
-        for count, step in enumerate(DualNewton(qp).steps(start), 1):
+        step = None if self._newton_has_failed else self._newton(qp, start, most)
+        if step is None and (must or (len(self.y) and most == _MOST_NEWTON_STEPS)):
+            self._newton_has_failed = True
+            step = solve_without_newton(
+                replace(qp, accuracy=Accuracy(1e-6, 0.0), scale=abs(self._value)),
+                Duals(start, self._known.norms.gradient(self.x)),
+            )
+            step = step if step.converged else None
+        if step is not None:
+            self._move_to(self._constraints.arrive(self.x, step.d, step.multipliers.bounds))
+            self.y = step.multipliers.rows
+        return step is not None
+
+    def _newton(self, qp: CompositeQP, start: Multipliers, most: int) -> CompositeStep | None:
+        """Step until (CA1) holds, with the duality gap as the ε of the subgradient."""
+        for step in islice(
+            DualNewton(qp).steps(start), min(most, _WITH_ROWS) if len(self.y) else most
+        ):
             self.newton_steps += 1
             accepted = self._sigma**2 * qp.proximity(step.d) + 1e-12 * abs(step.decrease)
             if qp.gap(step) <= accepted and qp.meets_rows(step.d):
-                self._move_to(self._constraints.arrive(self.x, step.d, step.multipliers.bounds))
-                self.y = step.multipliers.rows
-                return True
-            if count >= most:
-                break
-        return False
+                return step
+        return None
 
     def _move_to(self, x: Array) -> None:
         change = self._known.smooth.times(x - self.x)

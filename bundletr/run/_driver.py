@@ -111,6 +111,8 @@ class Driver:
 
     def _result(self, search: Search, method: str, stop: Stop) -> Result:
         columns = ("value", "violation", *search.columns, "calls", "seconds")
-        history = {name: np.array([row[name] for row in self._rows]) for name in columns}
+        history = {
+            name: np.array([row.get(name, np.nan) for row in self._rows]) for name in columns
+        }
         fields = {"method": method, "nit": len(self._rows), "history": history}
         return build_result(self._problem, stop, search.proof(), search.memory(), **fields)

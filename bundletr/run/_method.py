@@ -34,7 +34,9 @@ class Proof(NamedTuple):
 class Search(Protocol):
     """A method's state in one run. Creating it does not call the oracle."""
 
-    columns: ClassVar[tuple[str, ...]]
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The names of its columns in the history."""
 
     def start(self) -> Stop | None:
         """Evaluate the start, and stop if the problem is already decided."""

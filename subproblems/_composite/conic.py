@@ -17,8 +17,30 @@ _SLACK = 1e-6  # a smaller ratio of a multiplier to its slack is the trace of an
 
 
 def solve_conic(qp: CompositeQP, start: Duals) -> CompositeStep:
-    """Solve a subproblem that has no proxes. The slope of h is the one that makes d stationary."""
-    program = _Program(qp)
+    """Solve a subproblem that has no proxes, in units of the possible step or else of x."""
+    reach = _reach(qp)
+    step, size = _solve(qp, start, reach), float(np.abs(qp.x).max())
+    if step.converged or not 0 < size < reach / 10:
+        return step
+    return min(step, _solve(qp, start, size), key=lambda one: (not one.converged, one.error))
+
+
+def _widths(qp: CompositeQP) -> Array:
+    return row_norms(qp.factor) if qp.factor.ndim == 2 else qp.factor
+
+
+def _allowed(qp: CompositeQP) -> float:
+    """The step that t allows for a gain of the size of the objective."""
+    return math.sqrt(qp.scale or 1.0) * float(_widths(qp).max())
+
+
+def _reach(qp: CompositeQP) -> float:
+    return max(float(np.abs(qp.x).max()), min(_allowed(qp), qp.length))
+
+
+def _solve(qp: CompositeQP, start: Duals, unit: float) -> CompositeStep:
+    """The slope of h is taken to be the one that makes d stationary."""
+    program = _Program(qp, unit)
     solver_error = program.run(program.problem).error * program.size
     if solver_error == math.inf:
         zero = np.zeros(len(qp.x))
@@ -37,7 +59,7 @@ def has_no_step(qp: CompositeQP) -> bool:
     """Whether the solver proves that no allowed step ends in the domain of the cones."""
     import cvxpy as cp
 
-    program = _Program(qp)
+    program = _Program(qp, _reach(qp))
     implied = [one for cone in qp.known.cones for one in cone.expression.domain]
     feasibility = cp.Problem(cp.Minimize(0), [*program.problem.constraints, *implied])
     return program.run(feasibility).is_infeasible
@@ -46,15 +68,12 @@ def has_no_step(qp: CompositeQP) -> bool:
 class _Program:
     """The subproblem in cvxpy, with a cost of size 1 and all variables of the size of x."""
 
-    def __init__(self, qp: CompositeQP) -> None:
+    def __init__(self, qp: CompositeQP, unit: float) -> None:
         import cvxpy as cp
 
         self._qp, region, n = qp, qp.region, len(qp.x)
-        self.size = qp.scale or 1.0
-        widths = row_norms(qp.factor) if qp.factor.ndim == 2 else qp.factor
-        allowed = math.sqrt(self.size) * widths.max()  # the step that t allows for such a gain
-        self._unit = max(float(np.abs(qp.x).max()), min(allowed, qp.length))
-        self._stretch = min(allowed / self._unit, 1.0) / widths.max()
+        self.size, self._unit, widths = qp.scale or 1.0, unit, _widths(qp)
+        self._stretch = min(_allowed(qp) / unit, 1.0) / widths.max()
         self._z, factor = cp.Variable(n), self._stretch * qp.factor
         self.d = factor @ self._z if factor.ndim == 2 else cp.multiply(factor, self._z)
         identity, steps = sparse.eye_array(n, format="csr"), (self.d, self._stretch * widths)
@@ -72,7 +91,8 @@ class _Program:
         self.problem = cp.Problem(cp.Minimize(cost), constraints)
 
     def run(self, problem: Any) -> Outcome:
-        return run(problem, self._unit, getattr(self._qp.backend, "solver", "CLARABEL"))
+        solver = getattr(self._qp.backend, "solver", "CLARABEL")
+        return run(problem, self._unit, solver, _reach(self._qp) / self._unit)
 
     def multipliers(self) -> Multipliers:
         qp, weights = self._qp, np.zeros(0)

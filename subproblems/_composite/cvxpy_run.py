@@ -21,15 +21,18 @@ class Outcome(NamedTuple):
     is_infeasible: bool = False
 
 
-def run(problem: Any, unit: float, solver: str = "CLARABEL") -> Outcome:
-    """Solve a problem whose cost is of size 1 and whose variables are of size `unit`."""
+def run(problem: Any, unit: float, solver: str = "CLARABEL", reach: float = 1.0) -> Outcome:
+    """Solve a problem whose cost is of size 1 and whose variables are of size `unit`.
+
+    The error covers a true solution that is up to `reach` units away.
+    """
     import cvxpy as cp
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # "may be inaccurate": the error says so
         if solver.upper() == "CLARABEL":
-            outcome = _run_clarabel(problem, unit, _TIGHT)
-            return outcome if outcome.error < math.inf else _run_clarabel(problem, unit, {})
+            outcome = _run_clarabel(problem, unit, reach, _TIGHT)
+            return outcome if outcome.error < math.inf else _run_clarabel(problem, unit, reach, {})
         try:
             problem.solve(solver=solver, warm_start=False)
         except cp.SolverError:
@@ -38,7 +41,7 @@ def run(problem: Any, unit: float, solver: str = "CLARABEL") -> Outcome:
     return Outcome(0.0 if is_solved else math.inf, problem.status == "infeasible")
 
 
-def _run_clarabel(problem: Any, unit: float, settings: dict[str, float]) -> Outcome:
+def _run_clarabel(problem: Any, unit: float, reach: float, settings: dict[str, float]) -> Outcome:
     data, chain, inverse = problem.get_problem_data("CLARABEL", solver_opts={})
     data = {**data, "b": data["b"] / unit, "c": data["c"] * unit}
     if "P" in data:
@@ -50,7 +53,7 @@ def _run_clarabel(problem: Any, unit: float, settings: dict[str, float]) -> Outc
     x, slacks, duals = np.array(found.x), np.array(found.s), np.array(found.z)
     slopes = data["c"] + data["A"].T @ duals + (data["P"] @ x if "P" in data else 0.0)
     misses = data["A"] @ x + slacks - data["b"]
-    error = abs(slopes) @ (abs(x) + 1) + abs(duals) @ abs(misses) + abs(duals @ slacks)
+    error = abs(slopes) @ (abs(x) + reach) + abs(duals) @ abs(misses) + abs(duals @ slacks)
     if not error < math.inf:
         return Outcome(math.inf)
     costs = {name: getattr(found, name) for name in ("obj_val", "solve_time", "iterations")}

@@ -110,7 +110,9 @@ class EnvelopeNewton:
         """A length, and a first step for the envelopes that is short beside it and beside t."""
         qp = self._qp
         t = float(np.sum(qp.factor**2)) / len(qp.x)
-        length = max(float(norm(qp.x)), min(qp.length, math.sqrt(t * qp.scale))) or qp.length
+        length = (
+            max(float(norm(qp.x)), min(qp.length, 1.0, math.sqrt(t * qp.scale)) / 1e3) or qp.length
+        )
         return length, _FIRST_SOFTNESS * (min(t, length**2 / qp.scale) if qp.scale else t)
 
     def _envelopes(self, d: Array, slopes: tuple[Array, ...], step: float) -> list[_Envelope]:

@@ -43,9 +43,11 @@ def solve_polyhedral(qp: CompositeQP, start: Duals) -> CompositeStep:
     tangent = -factor @ (step.subgradient @ factor) if len(root) else step.d
     of_norms, bent = (up - down) @ rising, root @ tangent
     of_smooth = Minorant(qp.gradient + bent @ root, float(bent @ bent) / 2)
-    d = step.d.copy()
+    d, bounds = step.d.copy(), multipliers.bounds
     is_at_kink = up * down > 0
     d[kinks[is_at_kink]] = -x[is_at_kink]
+    for limit, is_pressed in ((qp.region.lower, bounds < 0), (qp.region.upper, bounds > 0)):
+        d[is_pressed] = limit[is_pressed]
     d = qp.landed(d, 1e-14 * (qp.norms_value + abs(step.decrease)), share=1e-13)
     found = qp.step(
         d, tangent, Duals(multipliers, of_norms), of_smooth, qp.norms_minorant(of_norms)

@@ -62,7 +62,7 @@ class CompositeQP:
     accuracy: Accuracy
     backend: Backend
     scale: float = 0.0  # the size of the objective, where that is known
-    length: float = 1.0  # the size of x, should x be much smaller by chance
+    length: float = 1.0  # the longest move that matters, which x may be far below
 
     @classmethod
     def without_cuts(cls, x: Array, known: Known, gradient: Array, **rest: Any) -> CompositeQP:

@@ -25,6 +25,12 @@ def solve_composite(qp: CompositeQP, start: Duals) -> CompositeStep:
     return other if (other := solve_conic(qp, start)).converged else step
 
 
+def solve_without_newton(qp: CompositeQP, start: Duals) -> CompositeStep:
+    """For quadratics and norms under rows that Newton's method on the dual cannot cope with."""
+    is_small_qp = len(qp.x) <= 2 * FEW_VARIABLES and not qp.known.norms.has_groups
+    return solve_polyhedral(qp, start) if is_small_qp else solve_conic(qp, start)
+
+
 def _solve_directly(qp: CompositeQP, start: Duals) -> CompositeStep:
     if qp.factor.ndim == 1 and (len(qp.x) > FEW_VARIABLES or qp.known.norms.has_groups):
         return solve_by_newton(qp, start)

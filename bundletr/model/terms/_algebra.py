@@ -114,7 +114,9 @@ class Sum(Term):
     @classmethod
     def _of(cls, parts: tuple[Part, ...]) -> Sum:
         total = cls.__new__(cls)
-        total._summands = tuple(part for part in parts if part.weight)
+        total._summands = tuple(
+            part for part in parts if part.weight or isinstance(part.term, Term)
+        )
         return total
 
     def __repr__(self) -> str:

@@ -12,6 +12,7 @@ from subproblems._composite.known import Known
 from .._inputs import describe, flat_like, real_array, require_finite
 from ._algebra import Term
 
+_NO_WEIGHT = 1e-100  # a weight of zero leaves the domain
 _NUDGE = 1e-8  # the share of x by which the prox moves it, to give a subgradient
 
 
@@ -50,7 +51,8 @@ class ProxTerm(Term):
 
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
         zero = Known.zero(int(np.prod(shape)))
-        return replace(zero, proxes=(_FlatProx(self._value, self._prox, weight, shape),))
+        term = _FlatProx(self._value, self._prox, max(weight, _NO_WEIGHT), shape)
+        return replace(zero, proxes=(term,))
 
     def _others_slope(self, x: Array) -> Array:
         """A subgradient at a point within 1e-8 of x: a prox gives none at x itself."""

@@ -14,7 +14,7 @@ from subproblems._arrays import EPS, Array, Matrix, or_one
 from subproblems._composite.known import Known
 from subproblems._composite.smooth import Form, Loss, Smooth, column_squares
 
-from .._inputs import as_ndarray, real_array, require_finite
+from .._inputs import as_ndarray, describe, real_array, require_finite
 from ._algebra import Term
 
 _DEFINITE_TO = 1e-10  # a negative eigenvalue of this size, at unit diagonal, is rounding
@@ -97,8 +97,10 @@ class Quadratic(Term):
 def _matrix(given: Any, name: str) -> Matrix:
     """A float64 array, CSR or CSC array, which shares memory with `given` where it can."""
     matrix: Matrix = given if sparse.issparse(given) else as_ndarray(given, name)
+    if matrix.dtype == object and not matrix.ndim:
+        raise TypeError(f"{name} is {describe(given)}; expected a dense or sparse matrix")
     if matrix.ndim != 2 or 0 in matrix.shape:
-        raise ValueError(f"{name} has shape {matrix.shape}; expected a matrix that is not empty")
+        raise ValueError(f"{name} has shape {matrix.shape}; expected a matrix with entries")
     if not sparse.issparse(matrix):
         is_usable = matrix.dtype == float and (
             matrix.flags.forc or matrix.itemsize in matrix.strides
