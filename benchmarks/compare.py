@@ -36,22 +36,29 @@ class Outcome(NamedTuple):
 
 
 def task_sets(n: int) -> dict[str, Callable[[], list[Task]]]:
-    def scalable() -> list[Task]:
+    def scalable(convex: bool = True) -> list[Task]:
         every = [problems.get(name, n) for name in problems.SCALABLE]
-        return [(one, None) for one in every if one.convex and one.f_star is not None]
+        return [(one, None) for one in every if one.convex == convex and one.f_star is not None]
 
     classic = filter(problems.is_available, problems.CLASSIC)
     dual_names = [*duals.HELD_KARP, *duals.SET_COVERING] if duals.has_data() else []
     return {
         "classic": lambda: [(problems.get(name), None) for name in classic],
         "scalable": scalable,
+        "nonconvex": lambda: [(problems.get("Crescent"), None), *scalable(convex=False)],
+        "dc": lambda: [(problems.get(name), None) for name in problems.DC],
         "duals": lambda: [duals.dual(name) for name in dual_names],
     }
 
 
 def measure(solver: str, problem: problems.Problem, bounds: Any) -> Outcome | None:
     is_too_slow = solver == "proximal-point" and problem.name == "pcb442"  # minutes
-    if is_too_slow or (solver == "BFGS" and bounds is not None):
+    is_difference = isinstance(problem.oracle, bt.Term)
+    if (
+        is_too_slow
+        or (is_difference and solver == "proximal-point")
+        or (solver == "BFGS" and bounds is not None)
+    ):
         return None
     values = []
 
@@ -63,7 +70,11 @@ def measure(solver: str, problem: problems.Problem, bounds: Any) -> Outcome | No
     started = time.perf_counter()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        SOLVERS[solver](recorded, problem.x0, bounds=bounds)
+        if is_difference and solver == "bundletr":  # its calls of q alone count too
+            result = bt.minimize(problem.oracle, problem.x0)
+            values = [result.fun] * result.nfev
+        else:
+            SOLVERS[solver](recorded, problem.x0, bounds=bounds)
     solved = np.nanmin(values) - problem.f_star <= 1e-6 * (1 + abs(problem.f_star))
     return Outcome(bool(solved), len(values), time.perf_counter() - started)
 

@@ -5,9 +5,11 @@ from ._check_oracle import OracleReport, check_oracle
 from ._lasso_path import LassoPath, lasso_path
 from ._minimize import minimize
 from .bundle._options import BundleTrustRegion
+from .dc._options import ProximalDC
 from .model._domain import OutsideDomain
 from .model.terms._algebra import Oracle, Sum, Term
 from .model.terms._cvxpy import CvxpyTerm
+from .model.terms._folded import MCP, SCAD
 from .model.terms._norms import L1, GroupL2
 from .model.terms._prox import ProxTerm
 from .model.terms._quadratics import Quadratic, SquaredLoss
@@ -20,6 +22,8 @@ __version__ = "0.1.0"
 
 __all__ = [
     "L1",
+    "MCP",
+    "SCAD",
     "BundleTrustRegion",
     "Certificate",
     "CvxpyTerm",
@@ -29,6 +33,7 @@ __all__ = [
     "OracleReport",
     "OutsideDomain",
     "ProxTerm",
+    "ProximalDC",
     "ProximalPoint",
     "Quadratic",
     "Result",

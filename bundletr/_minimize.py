@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .bundle._options import BundleTrustRegion
+from .dc._options import ProximalDC
 from .model._inputs import describe, reject_unknown_keywords, require_choice, require_number
 from .model._problem import Problem
 from .proximal._options import ProximalPoint, default_inner
@@ -18,7 +19,7 @@ from .run._result import Result, memory_of
 
 _DEFAULT_TOL = 1e-6
 _METHODS: dict[str, Callable[[], Method]] = {
-    method.name: method for method in (BundleTrustRegion, ProximalPoint)
+    method.name: method for method in (BundleTrustRegion, ProximalPoint, ProximalDC)
 }
 
 
@@ -41,7 +42,7 @@ def minimize(
     warm_start: Result | None = None,
     **unknown: Any,
 ) -> Result:
-    """Minimize a convex, possibly nonsmooth function under bounds and linear constraints.
+    """Minimize a possibly nonsmooth function under bounds and constraints.
 
     Parameters
     ----------
@@ -59,12 +60,14 @@ def minimize(
     hess : callable, optional
         ``hess(x, *args)`` returns the Hessian, dense or sparse, for the methods that use one.
     method : str or method object, optional
-        ``"bundle-tr"`` or ``"proximal-point"``, or a `BundleTrustRegion` or `ProximalPoint` with
-        options. By default the second for a LASSO or its kin, and else the first.
+        ``"bundle-tr"``, ``"proximal-point"`` or ``"proximal-dc"``, or a `BundleTrustRegion`,
+        `ProximalPoint` or `ProximalDC` with options. By default the third for a difference of
+        terms, the second for a LASSO or its kin, and else the first.
     bounds : scipy.optimize.Bounds or sequence of (low, high), optional
         ``None`` in a pair means no bound. One bare pair applies to every variable.
-    constraints : scipy.optimize.LinearConstraint or sequence of them
-        Dense or sparse, on the flattened x.
+    constraints : LinearConstraint, NonlinearConstraint, dict or a sequence of them
+        As in SciPy. A matrix is dense or sparse, on the flattened x; a function gets x in the
+        shape of `x0`. Inequalities may have kinks, and equalities must be smooth.
     tol : float
         The error allowed in the value, relative to ``abs(f)`` plus a floor of at most 1 that
         shrinks with the objective's own scale. For smooth solvers, the norm of the gradient.
@@ -108,6 +111,8 @@ def minimize(
 
 
 def _choose(method: Any, problem: Problem) -> Method:
+    if method is None and problem.objective.concave is not None:
+        return ProximalDC()
     if method is None:
         return ProximalPoint() if default_inner(problem) == "semismooth" else BundleTrustRegion()
     if isinstance(method, Method):

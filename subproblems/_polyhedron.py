@@ -35,11 +35,11 @@ class Polyhedron:
         none = np.zeros(0)
         return cls(np.zeros((0, n)), none, none, np.full(n, -np.inf), np.full(n, np.inf))
 
-    def with_rows(self, rows: Array, upper: Array) -> Polyhedron:
-        """The part of this set where also ``rows @ x <= upper``."""
+    def with_rows(self, rows: Array, lower: Array, upper: Array) -> Polyhedron:
+        """The part of this set where also ``lower <= rows @ x <= upper``."""
         blocks = [self.rows, rows]
         stacked = sparse.vstack(blocks, "csr") if sparse.issparse(self.rows) else np.vstack(blocks)
-        row_lower = np.append(self.row_lower, np.full(len(upper), -np.inf))
+        row_lower = np.append(self.row_lower, lower)
         return Polyhedron(
             stacked, row_lower, np.append(self.row_upper, upper), self.lower, self.upper
         )

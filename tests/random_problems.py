@@ -29,7 +29,7 @@ class Case:
         return {"bounds": self.bounds, "constraints": self.constraints}
 
 
-def _objective(kind, rng, n):
+def objective(kind, rng, n):
     """An oracle, and the same function as a cvxpy expression of a variable."""
     if kind == "quadratics":
         roots = rng.normal(size=(rng.integers(2, 7), n + 2, n)) / np.sqrt(n)
@@ -81,7 +81,7 @@ def case(seed, decades=3, largest=20):
     """Odd seeds have variables, rows and values in units that spread over ±`decades`."""
     rng = np.random.default_rng(seed)
     n = int(rng.integers(2, largest + 1))
-    plain, expression = _objective(KINDS[seed % 3], rng, n)
+    plain, expression = objective(KINDS[seed % 3], rng, n)
     inside = rng.normal(size=n)
     rows, row_lower, row_upper, lower, upper, equalities = feasible_set(rng, inside)
 

@@ -8,8 +8,6 @@ from pathlib import Path
 
 import pytest
 
-import bundletr as bt
-
 ROOT = Path(__file__).parents[1]
 PAGES = {
     page.name: blocks
@@ -23,7 +21,7 @@ def test_code_blocks(page):
     names = {}
     for block in PAGES[page]:
         exec(block, names)
-    assert names["res"].status is bt.Status.OPTIMAL
+    assert names["res"].success
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)

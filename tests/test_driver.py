@@ -127,7 +127,7 @@ def test_the_two_starts_of_a_warm_run_are_held_against_each_other():
 
     earlier = bt.minimize(lambda x: (abs(x) + 3, np.sign(x)), [0])
     result = bt.minimize(two_wells, [10], warm_start=earlier)
-    assert (result.status, result.certificate) == (bt.Status.STALLED, None)
+    assert (result.status, result.certificate, result.fun) == (bt.Status.STATIONARY, None, 0)
 
 
 @pytest.mark.parametrize("error", [RuntimeError("lost"), KeyboardInterrupt(), StopIteration()])

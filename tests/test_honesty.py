@@ -168,9 +168,11 @@ def test_nearly_collinear_timestamps(seed):
     assert result.fun == pytest.approx(best, rel=1e-6 if result.success else 1e-4)
 
 
-@pytest.mark.parametrize("oracle", [lambda x: (-x @ x, -2 * x), lambda x: (np.abs(x).sum(), 0 * x)])
-def test_a_zero_subgradient_at_the_start_is_not_taken_on_trust(oracle):
-    assert not bt.minimize(oracle, [0, 0], bounds=(-2, 1)).success
+def test_a_zero_subgradient_at_the_start_is_not_taken_on_trust():
+    assert not bt.minimize(lambda x: (np.abs(x).sum(), 0 * x), [0, 0], bounds=(-2, 1)).success
+    corner = bt.minimize(lambda x: (-x @ x, -2 * x), [0, 0], bounds=(-2, 1))
+    assert corner.status is bt.Status.STATIONARY
+    assert set(corner.x) <= {-2, 1}
 
 
 @pytest.mark.parametrize("now", [0, 1.7e9, 1.7e12])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import TARGET, Recorder, assert_optimal, distance, l1_distance, standard
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.optimize import Bounds, LinearConstraint
 
 import bundletr as bt
 
@@ -164,7 +164,7 @@ def test_finite_differences_respect_maxfev(maxfev):
         ),
         ({"constraints": LinearConstraint([1, np.nan, 1], 0, 1)}, r"constraints\[0\] contains NaN"),
         ({"constraints": LinearConstraint([1, 1, 1], 2, 1)}, r"row 0 of constraints\[0\]"),
-        ({"constraints": NonlinearConstraint(sum, 0, 1)}, "LinearConstraint"),
+        ({"constraints": sum}, "expected a LinearConstraint, a NonlinearConstraint or a dict"),
         ({"constraints": [ROWS]}, r"constraints\[0\] is .*expected a LinearConstraint"),
         ({"method": "bundel-tr"}, "did you mean 'bundle-tr'"),
         ({"method": bt.BundleTrustRegion}, "method is the class"),

@@ -33,7 +33,7 @@ def test_scalable_problems(name, n):
 
 @pytest.mark.parametrize("method", ["bundle-tr", "proximal-point"])
 def test_rosenbrock(method):
-    assert_stationary(bt.minimize(rosen, [-1.2, 1], jac=rosen_der, method=method), 0, 600)
+    assert_stationary(bt.minimize(rosen, [-1.2, 1], jac=rosen_der, method=method), 0, 400)
 
 
 def phase_retrieval(seed, n=8):

@@ -5,7 +5,18 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 Kind = Literal[
-    "serious", "null", "longer", "shorter", "probe", "audit", "landing", "failed", "outside"
+    "serious",
+    "null",
+    "longer",
+    "shorter",
+    "probe",
+    "audit",
+    "landing",
+    "failed",
+    "outside",
+    "jump",
+    "boost",
+    "escape",
 ]
 
 
@@ -19,6 +30,8 @@ class Trial(NamedTuple):
     proximity: float  # |d|**2 / (2 t)
     merged: bool  # whether the bundle had to merge cuts to take the new one
     negligible: float = 0.0  # an error in the value that `tol` does not see
+    bonus: float = 0.0  # the part of `actual` that came from q exceeding its cut
+    is_rough: bool = False  # whether more cuts may never make the model exact at this step
 
 
 class Violation(NamedTuple):
@@ -35,6 +48,7 @@ class Bisection(ABC):
     """
 
     interval: tuple[float, float]
+    is_fixed = False  # whether the user chose t
     needs_one_metric = False  # for all the trials from one centre
 
     def __init__(self, t: float) -> None:

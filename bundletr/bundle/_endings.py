@@ -6,7 +6,7 @@ OPTIMAL = Stop(Status.OPTIMAL, "The certificate shows the value to be within tol
 STATIONARY = Stop(
     Status.STATIONARY,
     "No further decrease is predicted. Finite differences cannot prove that this is the optimum; "
-    "return a subgradient from fun for that.",
+    "give subgradients of fun and of the constraints for that.",
 )
 INFEASIBLE = Stop(
     Status.INFEASIBLE,
@@ -45,8 +45,33 @@ NOT_FINITE = Stop(
 )
 LOCAL = Stop(
     Status.STATIONARY,
-    "The subgradients near x leave no direction of descent. The objective is not convex, so there "
+    "The subgradients near x leave no direction of descent. The problem is not convex, so there "
     "may be lower points elsewhere.",
+)
+CRITICAL = Stop(
+    Status.STATIONARY,
+    "x is a critical point: a subgradient of the subtracted part is one of the rest too. There may "
+    "be lower points elsewhere.",
+)
+CUTS_INFEASIBLE = Stop(
+    Status.INFEASIBLE,
+    "The constraints are infeasible if the nonlinear ones are convex, as they seem: their cuts "
+    "leave no point. x is the least infeasible one found.",
+)
+LOCALLY_INFEASIBLE = Stop(
+    Status.INFEASIBLE,
+    "The constraints are locally infeasible: no step from near x reduces their violation. They are "
+    "not known to be convex, so another start may find a feasible point.",
+)
+LOST_FEASIBILITY = Stop(
+    Status.STALLED,
+    "The run left the feasible set and found no way back. x is the best feasible point, and may "
+    "not be a minimum. Try another start, or bounds that keep the search near it.",
+)
+RUN_AWAY = Stop(
+    Status.STALLED,
+    "The objective falls without limit along points that miss the constraints. The problem may be "
+    "unbounded or infeasible; add bounds.",
 )
 WRONG_SUBGRADIENT = Stop(
     Status.STALLED, "No further progress is possible, and x may not be a minimum."
@@ -56,8 +81,8 @@ WRONG_SUBGRADIENT = Stop(
 def noisy(scatter: float) -> Stop:
     return Stop(
         Status.STALLED,
-        f"The values have noise of about {scatter:.0e}, which puts tol out of reach; x is as good as "
-        "that allows. Raise tol, or compute the values more accurately.",
+        f"The values have noise of about {scatter:.0e}, which puts tol out of reach; x is as "
+        "good as that allows. Raise tol, or compute the values more accurately.",
     )
 
 

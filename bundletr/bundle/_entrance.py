@@ -19,7 +19,8 @@ from ..model._feasibility import find_anchor, project
 from ..model._objective import Evaluation
 from ..run._status import Stop
 from . import _endings as endings
-from ._model import CuttingPlaneModel, wall_margins
+from ._model import CuttingPlaneModel
+from ._rows import wall_margins
 from ._store import WALL
 
 # How far inside the walls to aim, in shares of the way to them. Points on the walls would
@@ -62,10 +63,10 @@ def next_attempt(model: CuttingPlaneModel, x: Array) -> Array | Stop:
 
 
 def _with_walls(constraints: Constraints, normals: Array, offsets: Array) -> Constraints:
-    region = constraints.region.with_rows(normals, offsets)
-    rows = [LinearConstraint(region.rows, region.row_lower, region.row_upper)]
+    region = constraints.region.with_rows(normals, np.full(len(offsets), -np.inf), offsets)
+    rows = {0: LinearConstraint(region.rows, region.row_lower, region.row_upper)}
     bounds = Bounds(region.lower, region.upper)
-    return Constraints(bounds, rows if len(region.row_lower) else [], region.lower.shape)
+    return Constraints(bounds, rows if len(region.row_lower) else {}, region.lower.shape)
 
 
 def _nearest(model: CuttingPlaneModel, allowed: Constraints, x: Array) -> Array | Stop:

@@ -7,6 +7,7 @@ import numpy as np
 from subproblems._arrays import Array
 
 from ..model._objective import Evaluation
+from ..model._oracle import ORACLE_ROUNDING
 from ..model._problem import Problem
 from ..model._tolerance import Tolerance
 from ._convexity import NOISE_LIMIT, Contradiction, audit_point, contradiction
@@ -40,9 +41,10 @@ class ConvexityGuard:
         is_quiet = not self._tolerance.scatter or self._tolerance.is_within_reach
         return is_exact and is_quiet and not (self.is_nonconvex or self.is_wrong)
 
-    def objects_to(self, point: Evaluation) -> bool:
+    def objects_to(self, point: Evaluation, centre: Evaluation) -> bool:
         """Whether this point contradicts convexity by more than noise."""
         oracle, tolerance = self._problem.oracle, self._tolerance
+        self.is_wrong |= self._tilts_disagree(point, centre)
         self._has_slope |= point.slopes.any(axis=0)
         found = contradiction(self._bundle, point, oracle.eps, tolerance.size)
         if (relative := found.relative.max(initial=0.0)) <= NOISE_LIMIT:
@@ -59,6 +61,21 @@ class ConvexityGuard:
             self.is_nonconvex = True
             self._bundle.safeguard(point, found.bends)
         return True
+
+    def _tilts_disagree(self, *pair: Evaluation) -> bool:
+        """Whether q contradicts convexity, for which there is no safeguard."""
+        concave, tolerance = self._problem.objective.concave, self._tolerance
+        if concave is None or concave.oracle.uses_differences:
+            return False
+        for one, other in (pair, pair[::-1]):
+            assert one.tilt is not None
+            assert other.tilt is not None
+            overshoot = one.tilt.value + one.tilt.slope @ (other.x - one.x) - other.tilt.value
+            sizes = sum(map(self._problem.objective.value_size, pair)) + tolerance.size
+            limit = max(NOISE_LIMIT, ORACLE_ROUNDING * concave.oracle.eps) * sizes
+            if overshoot > limit + _MAY_BE_NOISE * tolerance.scatter:
+                return True
+        return False
 
     def _is_noise(self, point: Evaluation, found: Contradiction) -> bool:
         tolerance, trusted = self._tolerance, self._bundle.centre
@@ -77,23 +94,27 @@ class ConvexityGuard:
         is_doubtful = (
             self.is_nonconvex or tolerance.scatter
         ) and not problem.oracle.uses_differences
-        if not is_doubtful or bundle.value > self._checked_value - tolerance.target:
+        if not is_doubtful or bundle.value >= self._checked_value - tolerance.target:
             return False
         self._checked_value, beside = bundle.value, problem.neighbour(bundle.centre)
         if beside is None:
             return False
         point = problem.evaluate(bundle.centre + 1e-2 * (beside - bundle.centre))
         if point.is_finite:
-            noise, self.is_wrong = diagnose(problem, point, beside)
+            noise, is_wrong = diagnose(problem, point, beside)
+            self.is_wrong |= is_wrong
             if noise < tolerance.scatter / _MAY_BE_NOISE:
                 tolerance.scatter = noise
         return True
 
     def audit_point(self) -> Array | None:
         """Once in a run, a point at which to test the convexity that the certificate assumes."""
-        if self._has_audited or not self._problem.oracle.boxes or self.is_nonconvex:
+        if self._has_audited or self.is_nonconvex or not self._problem.oracle.boxes:
             return None
-        self._has_audited = True
+        self._has_audited, x = True, self._doubtful_point()
+        return None if x is None else self._problem.constraints.clip(x)
+
+    def _doubtful_point(self) -> Array | None:
         centre, beside = self._bundle.centre, self._problem.neighbour(self._bundle.centre)
         if len(self._bundle) == self._problem.oracle.models:  # a zero slope may mark a maximum
             return beside
@@ -101,4 +122,4 @@ class ConvexityGuard:
         has_slope = self._has_slope | self._bundle.subgradients.any(axis=0)
         if beside is not None and not has_slope.all():  # the subgradient may leave a variable out
             x = np.where(has_slope, centre if x is None else x, beside)
-        return None if x is None else self._problem.constraints.clip(x)
+        return x

@@ -5,23 +5,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from subproblems import BundleStep, Multipliers
-from subproblems._arrays import EPS, Array
+from subproblems import BundleStep, Multipliers, Polyhedron
+from subproblems._arrays import EPS, Array, or_one
 from subproblems._composite.problem import Minorant
 from subproblems._models import Models
 
 from ..model._feasibility import project
-from ..model._objective import Evaluation
+from ..model._objective import Evaluation, Tilt
 from ..model._problem import Problem
 from ..run._method import Proof
 from ._metric import Metric
+from ._nonlinear import NonlinearModel
+from ._rows import wall_rows, with_rows
 from ._store import WALL, Bundle
-from ._subproblem import Subproblem
-
-
-def wall_margins(normals: Array, x: Array) -> Array:
-    """How far from these walls rounding may leave a point near x."""
-    return 1e-13 * (np.abs(normals) @ np.maximum(np.abs(x), 1e-3))
+from ._subproblem import Statement, Subproblem
 
 
 class _Solved(NamedTuple):
@@ -39,29 +36,64 @@ class CuttingPlaneModel:
     """
 
     def __init__(
-        self, problem: Problem, bundle: Bundle, metric: Metric, subproblem: Subproblem
+        self,
+        problem: Problem,
+        bundle: Bundle,
+        metric: Metric,
+        subproblem: Subproblem,
+        nonlinear: NonlinearModel | None,
     ) -> None:
-        self.bundle, self.metric, self.subproblem = bundle, metric, subproblem
+        self.bundle, self.metric, self.nonlinear = bundle, metric, nonlinear
         self.constraints, self.known = problem.constraints, problem.objective.known
-        self.backend, self._neighbour = subproblem.backend, problem.neighbour
+        self._subproblem, self.backend = subproblem, subproblem.backend
+        self._neighbour = problem.neighbour
+        self.tilt: Tilt | None = None  # q's cut; its value is that at the centre
+        self.tilt_error = 0.0  # by how much that lies below q there
         self._last: _Solved | None = None
         self._last_with_proof: _Solved | None = None
         self._newest: Evaluation | None = None
+
+    def move_to(self, point: Evaluation) -> None:
+        self.bundle.move_to(point)
+        self.tilt, self.tilt_error = point.tilt, 0.0
+        if self.nonlinear is not None:
+            self.nonlinear.move_to(point)
 
     def learn(self, point: Evaluation, eps: float) -> None:
         """Keep the cuts, and adapt the metric in the variables that no bound or kink holds."""
         self.bundle.units = self.metric.units
         self.bundle.add(point, eps)
-        slope = point.slopes.sum(axis=0)
         if self._newest is not None and self._last is not None:
             is_free = self._last.step.multipliers.bounds == 0
             if self.known is not None:
                 is_free &= self.known.norms.is_smooth_at(point.x)
-            self.metric.dilate((slope - self._newest.slopes.sum(axis=0)) * is_free)
-        if self.known is not None:
-            slope = np.abs(slope) + self.known.slope_sizes(point.x)
-        self.metric.survey(slope)
+            self.metric.dilate((self._modelled(point) - self._modelled(self._newest)) * is_free)
+        self.metric.survey(self._slope_sizes(point))
+        if self.nonlinear is not None:
+            self.nonlinear.learn(point, self.metric.units)
         self._newest = point
+
+    def _modelled(self, point: Evaluation) -> Array:
+        """The slope of the part of the Lagrangian that cuts stand for."""
+        slope = point.slopes.sum(axis=0)
+        if self.nonlinear is None or point.limits is None:
+            return slope
+        return slope + self.nonlinear.multipliers @ point.limits.slopes
+
+    def _slope_sizes(self, point: Evaluation) -> Array:
+        sizes = np.abs(point.slopes.sum(axis=0))
+        if self.known is not None:
+            sizes += self.known.slope_sizes(point.x)
+        if point.tilt is not None:
+            sizes += np.abs(point.tilt.slope)
+        if point.limits is not None and len(slopes := np.abs(point.limits.slopes)):
+            shares = (slopes / or_one(slopes.max(axis=1))[:, None]).max(axis=0)
+            sizes = np.where(sizes > 0, sizes, shares * sizes.max())
+        return sizes
+
+    @property
+    def has_cuts(self) -> bool:
+        return len(self.bundle.levels) > 0 or self.nonlinear is not None
 
     @property
     def has_domain(self) -> bool:
@@ -70,35 +102,75 @@ class CuttingPlaneModel:
 
     @property
     def is_local(self) -> bool:
-        """Whether some cuts are safeguarded."""
-        return bool(self.bundle.bends.any())
+        """Whether the last step leant on safeguarded cuts, or on tangents of curved equalities."""
+        return bool(self.bundle.bends.any()) or (
+            self.nonlinear is not None and self.nonlinear.is_local
+        )
+
+    @property
+    def bend(self) -> float:
+        """The curvature of the Lagrangian that the safeguards allow for."""
+        bend, nonlinear = float(self.bundle.bends.max(initial=0.0)), self.nonlinear
+        if nonlinear is None:
+            return bend
+        return bend + float(nonlinear.multipliers[: nonlinear.sides] @ nonlinear.bundle.bends)
 
     def knows(self, x: Array) -> bool:
         """Whether x is the centre or the newest point, so that a call there tells nothing."""
         is_newest = self._newest is not None and np.array_equal(x, self._newest.x)
         return is_newest or np.array_equal(x, self.bundle.centre)
 
+    def linear_region(self, beta: float = 0.0) -> tuple[Polyhedron, Array]:
+        """The steps that the linear constraints and the walls allow, and their leeway."""
+        x, constraints = self.bundle.centre, self.constraints
+        return with_rows(constraints.steps(x, beta), constraints.leeway(x), wall_rows(self.bundle))
+
     def solve(self, t: float, beta: float) -> BundleStep:
-        bundle, x = self.bundle, self.bundle.centre
-        region, leeway = self.constraints.steps(x, beta), self.constraints.leeway(x)
-        rows, bounds = np.zeros(len(leeway)), np.zeros(len(x))
+        bundle, nonlinear, is_wall = self.bundle, self.nonlinear, self.bundle.owners == WALL
+        cuts = ~is_wall if is_wall.any() else slice(None)
+        rows, bounds = np.zeros(len(self.constraints.row_norms)), np.zeros(len(bundle.centre))
         if self._last is not None:
             _, rows, bounds = self._last.step.multipliers
-        is_wall = bundle.owners == WALL
-        cuts = ~is_wall if is_wall.any() else slice(None)
-        if is_wall.any():
-            normals = bundle.subgradients[is_wall]
-            margins = wall_margins(normals, x)
-            region = region.with_rows(normals, bundle.errors[is_wall] - 2 * margins)
-            leeway = np.append(leeway, 2 * margins)
-        start = Multipliers(bundle.weights[cuts], np.append(rows, bundle.weights[is_wall]), bounds)
-        model = (bundle.subgradients[cuts], bundle.safe_errors[cuts], bundle.owners[cuts])
-        step, known = self.subproblem.solve(x, model, t, self.metric, region, leeway, start)
+        more = [] if nonlinear is None else [nonlinear.rows()]
+        on_rows = np.concatenate(
+            [rows, bundle.weights[is_wall], *(one.multipliers for one in more)]
+        )
+        slopes, errors = self._cuts()
+        statement = Statement(
+            bundle.centre,
+            (slopes[cuts], errors[cuts], bundle.owners[cuts]),
+            *with_rows(*self.linear_region(beta), *more),
+            start=Multipliers(bundle.weights[cuts], on_rows, bounds),
+            tilt=None if self.tilt is None else self.tilt.slope,
+        )
+        return self._keep(*self._subproblem.solve(statement, t, self.metric))
+
+    def _cuts(self) -> tuple[Array, Array]:
+        if self.nonlinear is None:
+            return self.bundle.subgradients, self.bundle.safe_errors
+        return self.nonlinear.lagrangian_cuts(self.bundle)
+
+    def _keep(self, step: BundleStep, known: Minorant) -> BundleStep:
+        """Hand each multiplier to the owner of its row."""
+        bundle, is_wall, m = (
+            self.bundle,
+            self.bundle.owners == WALL,
+            len(self.constraints.row_norms),
+        )
         weights, (on_cuts, on_rows, bounds) = np.zeros(len(bundle)), step.multipliers
-        weights[cuts], weights[is_wall] = on_cuts, on_rows[len(rows) :]
+        rows, on_walls, on_nonlinear = np.split(on_rows, [m, m + is_wall.sum()])
+        weights[~is_wall], weights[is_wall] = on_cuts, on_walls
         bundle.set_weights(weights)
-        step = replace(step, multipliers=Multipliers(weights, on_rows[: len(rows)], bounds))
-        self._last = _Solved(step, known, x, bundle.value, float(bundle.weights @ bundle.errors))
+        cut_error = float(bundle.weights @ bundle.errors)
+        if self.nonlinear is not None:
+            cut_error += self.nonlinear.take(on_nonlinear)
+        step = replace(
+            step,
+            multipliers=Multipliers(weights, rows, bounds),
+            error=step.error - self.tilt_error,
+            decrease=step.decrease - self.tilt_error,
+        )
+        self._last = _Solved(step, known, bundle.centre, bundle.value, cut_error)
         if np.isfinite(known.error):
             self._last_with_proof = self._last
         return step
@@ -106,7 +178,8 @@ class CuttingPlaneModel:
     def height(self, d: Array) -> float:
         """Of the cuts at this step, above their levels at the centre."""
         is_cut = self.bundle.owners != WALL
-        heights = self.bundle.subgradients @ d - self.bundle.safe_errors
+        slopes, errors = self._cuts()
+        heights = slopes @ d - errors
         return float(Models(self.bundle.owners[is_cut]).maxima(heights[is_cut]).sum())
 
     def slope_along(self, step: BundleStep, point: Evaluation) -> float:
@@ -114,7 +187,33 @@ class CuttingPlaneModel:
         assert self._last is not None
         if not len(point.levels):  # an exact step is worth taking, however short
             return 0.0
-        return float((point.slopes.sum(axis=0) + self._last.known.slope) @ step.d)
+        slope = point.slopes.sum(axis=0) + self._last.known.slope + self._turn(point)
+        return float((slope if point.tilt is None else slope - point.tilt.slope) @ step.d)
+
+    def error_of(self, point: Evaluation) -> float:
+        """The linearization error of the Lagrangian's cut from this point."""
+        error, nonlinear = float(self.bundle.safe_errors_of(point).sum()), self.nonlinear
+        if nonlinear is not None:
+            error += float(nonlinear.multipliers[: nonlinear.sides] @ nonlinear.errors_of(point))
+        return error + float(self._turn(point) @ (point.x - self.bundle.centre)) / 2
+
+    def _turn(self, point: Evaluation) -> Array:
+        """The change in the gradient of λ @ h from the centre to this point."""
+        nonlinear = self.nonlinear
+        if nonlinear is None or point.limits is None:
+            return np.zeros(len(point.x))
+        changes = (point.limits.slopes - nonlinear.centre.slopes)[nonlinear.sides :]
+        return nonlinear.multipliers[nonlinear.sides :] @ changes
+
+    def bonus_of(self, point: Evaluation) -> float:
+        """By how much q exceeds its cut at this point."""
+        if self.tilt is None or point.tilt is None:
+            return 0.0
+        return (
+            point.tilt.value
+            - self.tilt.value
+            - float(self.tilt.slope @ (point.x - self.bundle.centre))
+        )
 
     def trial_point(self, step: BundleStep, share: float, should_be_feasible: bool) -> Array:
         """The centre plus a share of the step, cleared of rounding at the constraints."""
@@ -154,7 +253,9 @@ class CuttingPlaneModel:
         if self.known is not None:
             value = self.bundle.value - float(self.bundle.levels.sum())
             sizes += self.known.slope_sizes(self.bundle.centre, value)
-        return np.asarray(sizes)
+        if self.nonlinear is not None:
+            sizes += self.nonlinear.term_sizes()
+        return np.asarray(sizes if self.tilt is None else sizes + np.abs(self.tilt.slope))
 
     def proof(self, x: Array, value: float) -> Proof:
         """The last multipliers, and their certificate moved to the point x with this value."""
@@ -166,4 +267,5 @@ class CuttingPlaneModel:
         error = value - centre_value + cut_error + slack - float(s @ (x - centre))
         row_terms = np.abs(rows) @ self.constraints.row_sizes(centre)
         rounding = 4 * EPS * float(abs(value) + row_terms + np.abs(s) @ np.abs(x))
-        return Proof(rows, bounds, s, max(error, 0.0) + rounding)
+        of_nonlinear = None if self.nonlinear is None else self.nonlinear.multipliers
+        return Proof(rows, bounds, s, max(error, 0.0) + rounding, "", of_nonlinear)

@@ -25,12 +25,16 @@ from ._adaptive import AdaptiveBisection
 from ._bisection import Bisection, NewBisection
 from ._metric import Metric
 from ._model import CuttingPlaneModel
+from ._nonlinear import MOST_NEW_CUTS, NonlinearModel
 from ._published import PublishedBisection, PublishedScheme
 from ._search import BundleSearch
+from ._state import State
 from ._store import Bundle
 from ._subproblem import GAP, Subproblem
 
 _FULL_METRIC_UP_TO = 100  # variables
+# A concave part that is linearized shortens the steps, so more is left to gain than one shows.
+_SHARE_IF_LINEARIZED = 0.05
 _MOST_MODELS, _CUTS_A_MODEL = 50, 6
 
 
@@ -116,8 +120,12 @@ class BundleTrustRegion(Method):
         self, problem: Problem, tol: float, memory: Any, rule: NewBisection, gap: float
     ) -> BundleSearch:
         """A run with this rule for t and for serious steps, and this relative gap in its QPs."""
+        if has_equalities := problem.nonlinear and problem.nonlinear.sides < len(problem.nonlinear):
+            problem.objective.model_the_quadratics()
         n, known, tolerance = problem.n, problem.objective.known, Tolerance(tol)
         backend = as_backend(self.qp)
+        if problem.objective.concave is not None or has_equalities:
+            tolerance.share = _SHARE_IF_LINEARIZED
         if known is not None and known.cones:
             tolerance.precision = CONIC_PRECISION
             if not reaches_cvxpy(backend):
@@ -127,13 +135,23 @@ class BundleTrustRegion(Method):
             for term in known.proxes:
                 check_prox(term, problem.x0)
         problem.oracle.models = models = self._models(n, len(problem.oracle.boxes))
-        bundle = Bundle(problem.x0, self._capacity(n, models), min(n + 20, 100), models)
+        bundle = Bundle(problem.x0, self._capacity(n, models), _max_age(n), models)
         metric, subproblem = (
             Metric(self._metric_kind(problem), n),
             Subproblem(known, backend, tolerance, gap),
         )
-        model = CuttingPlaneModel(problem, bundle, metric, subproblem)
-        return BundleSearch(problem, tolerance, model, rule, memory)
+        model = CuttingPlaneModel(problem, bundle, metric, subproblem, self._nonlinear(problem))
+        return BundleSearch(State(problem, tolerance, model, rule), memory)
+
+    def _nonlinear(self, problem: Problem) -> NonlinearModel | None:
+        constraints, n = problem.nonlinear, problem.n
+        if constraints is None:
+            return None
+        at_once = min(constraints.sides, MOST_NEW_CUTS + n)
+        capacity = max(self._capacity(n, min(at_once, MOST_NEW_CUTS)), 2 * at_once + 2)
+        return NonlinearModel(
+            constraints, Bundle(problem.x0, capacity, _max_age(n), constraints.sides)
+        )
 
     def _bisection(self, t: float, radius: float) -> Bisection:
         if self.scheme is None:
@@ -157,8 +175,14 @@ class BundleTrustRegion(Method):
         n, rows = problem.n, problem.constraints.region.rows
         if self.metric == "auto":
             is_small = n <= _FULL_METRIC_UP_TO and not keeps_sparse(rows)
-            return "full" if is_small and problem.oracle.boxes else "diagonal"
+            return (
+                "full" if is_small and (problem.oracle.boxes or problem.nonlinear) else "diagonal"
+            )
         if self.metric == "full":
             entries = (3 * n + 2 * rows.shape[0]) * n  # with the copies that a step makes
             require_memory(entries, f"metric='full' with {n} variables", "use metric='diagonal'")
         return self.metric
+
+
+def _max_age(n: int) -> int:
+    return min(n + 20, 100)

@@ -72,13 +72,15 @@ class StoppingTest:
         """Safeguarded cuts speak for their own neighbourhood only, so a long reach may never be
         decided. It shrinks with each fruitless trial, down to that neighbourhood.
         """
-        length = max(1.0, float(self._model.bundle.distance(self._model.bundle.centre, 0.0)))
-        least = (
-            _LEAST_LOCAL_REACH
-            * np.sqrt(self._tolerance.target / self._model.bundle.bends.max())
-            / length
+        bundle, reach = self._model.bundle, np.exp(-self._fruitless / (2 + len(self._x0) / 10))
+        bend, length = (
+            self._model.bend,
+            max(1.0, float(bundle.distance(bundle.centre, 0 * self._x0))),
         )
-        return min(1.0, max(least, np.exp(-self._fruitless / (2 + len(self._x0) / 10))))
+        least = (
+            _LEAST_LOCAL_REACH * np.sqrt(self._tolerance.target / bend) / length if bend else 1e-4
+        )
+        return float(min(1.0, max(least, reach)))
 
     def look_ahead(self, t: float, step: BundleStep) -> Lookahead:
         """Decide for the longest reach that rounding allows."""
@@ -94,7 +96,7 @@ class StoppingTest:
     def _resolves_long_steps(self) -> bool:
         known = self._model.known
         is_qp = known is None or not (known.has_domain or known.norms.has_groups)
-        return is_qp and len(self._x0) <= _FEW_VARIABLES
+        return is_qp and self._model.tilt is None and len(self._x0) <= _FEW_VARIABLES
 
     def _raise_t(self, t: float, step: BundleStep, reach: float) -> Lookahead:
         """Raise t until either the certificate or the step is good enough."""

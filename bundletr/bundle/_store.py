@@ -122,9 +122,14 @@ class Bundle:
         self.weights[:] = weights
         self._column("age")[weights > 0] = 0
 
+    @property
+    def sources(self) -> Indices:
+        """The serial numbers of the points that the cuts came from."""
+        return self._column("source")
+
     def source_of(self, index: int) -> Array | None:
         """The point that a cut came from, if that is still known."""
-        place = self.trail.places(self._column("source")[index])
+        place = self.trail.places(self.sources[index])
         return None if place < 0 else self.trail.points[place]
 
     def distance(self, x: Array, others: Array) -> Array:
@@ -156,7 +161,7 @@ class Bundle:
         return self.errors + rises - self.subgradients @ (x - self.centre)
 
     def add(self, point: Evaluation, eps: float = EPS, owners: Indices | None = None) -> None:
-        """Add a cut of precision `eps` to each model, or to these. One above the centre is mirrored."""
+        """Add a cut to each model, or to these. One that passes above the centre is mirrored."""
         distances = np.abs(point.x - self.centre)
         terms = np.abs(self.levels - point.levels) + np.abs(point.slopes) @ distances
         errors = np.abs(self.errors_of(point)) + 2 * eps * terms
@@ -213,7 +218,7 @@ class Bundle:
         return self._records[name][: self._size]
 
     def _measure_distances(self) -> None:
-        places = self.trail.places(self._column("source"))
+        places = self.trail.places(self.sources)
         self.distances[places >= 0] = self.distance(
             self.centre, self.trail.points[places[places >= 0]]
         )

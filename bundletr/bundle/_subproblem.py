@@ -1,5 +1,7 @@
 """Put (IV.1.8) to the engine, with the known terms in it if there are any."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from subproblems import Backend, BundleStep, Multipliers, Polyhedron, solve_bundle_qp
@@ -15,6 +17,17 @@ from ._metric import Metric
 GAP = 0.01  # the duality gap accepted, as a share of the predicted decrease or the target
 
 
+class Statement(NamedTuple):
+    """A subproblem, but for t, the metric and the known terms."""
+
+    x: Array
+    model: tuple[Array, Array, Indices]  # the cuts, their errors and their owners
+    region: Polyhedron
+    leeway: Array
+    start: Multipliers
+    tilt: Array | None  # a slope to subtract
+
+
 class Subproblem:
     """Solves to an accuracy that follows the tolerance, from the last slopes of the known terms."""
 
@@ -26,50 +39,52 @@ class Subproblem:
         self._duals: Duals | None = None
         self._largest = 0.0  # entry of any centre
 
-    def solve(
-        self,
-        x: Array,
-        model: tuple[Array, Array, Indices],
-        t: float,
-        metric: Metric,
-        region: Polyhedron,
-        leeway: Array,
-        start: Multipliers,
-    ) -> tuple[BundleStep, Minorant]:
-        """The step for these cuts, errors and owners, and the known terms' part in it."""
+    def solve(self, statement: Statement, t: float, metric: Metric) -> tuple[BundleStep, Minorant]:
+        """The step, and the known terms' part in it."""
         accuracy = Accuracy(self._gap, GAP * self._tolerance.target)
-        if self._known is None:
-            step = solve_bundle_qp(
-                *model[:2],
-                t,
-                region,
-                owners=model[2],
-                scaling=metric.in_use,
-                backend=self.backend,
-                start=start,
-                rtol=accuracy.relative,
-                atol=accuracy.absolute,
-                leeway=leeway,
-            )
-            return step, Minorant(np.zeros(len(x)), 0.0)
+        if self._known is not None:
+            return self._solve_composite(self._known, statement, t, metric, accuracy)
+        cuts, errors, owners = statement.model
+        if statement.tilt is not None:
+            cuts = cuts - np.outer(owners == 0, statement.tilt)
+        step = solve_bundle_qp(
+            cuts,
+            errors,
+            t,
+            statement.region,
+            owners=owners,
+            scaling=metric.in_use,
+            backend=self.backend,
+            start=statement.start,
+            rtol=accuracy.relative,
+            atol=accuracy.absolute,
+            leeway=statement.leeway,
+        )
+        return step, Minorant(np.zeros(len(statement.x)), 0.0)
+
+    def _solve_composite(
+        self, known: Known, statement: Statement, t: float, metric: Metric, accuracy: Accuracy
+    ) -> tuple[BundleStep, Minorant]:
+        x, size = statement.x, self._tolerance.working_size
+        tilt = 0.0 if statement.tilt is None else statement.tilt
         faintest = np.min(
             metric.largest_partials, initial=np.inf, where=metric.largest_partials > 0
         )
         self._largest = max(self._largest, float(np.abs(x).max()))
         qp = CompositeQP(
             x,
-            self._known,
-            self._known.smooth.evaluate(x)[1],
-            *model,
-            region=region,
+            known,
+            known.smooth.evaluate(x)[1] - tilt,
+            *statement.model,
+            region=statement.region,
             factor=np.sqrt(t) * metric.in_use,
-            leeway=leeway,
+            leeway=statement.leeway,
             accuracy=accuracy,
             backend=self.backend,
-            scale=self._tolerance.working_size,
-            length=max(1e-3 * self._largest, self._tolerance.working_size / faintest) or 1.0,
+            scale=size,
+            length=max(1e-3 * self._largest, size / faintest) or 1.0,
         )
-        duals = self._duals or Duals(start, self._known.norms.gradient(x))
-        found = solve_composite(qp, duals._replace(multipliers=start))
+        duals = self._duals or Duals(statement.start, known.norms.gradient(x))
+        found = solve_composite(qp, duals._replace(multipliers=statement.start))
         self._duals = found.duals if found.converged else self._duals
-        return found, found.known
+        return found, found.known._replace(slope=found.known.slope + tilt)

@@ -11,7 +11,9 @@ class Trail:
     """A ring of points, each known by the serial number that `append` gave it."""
 
     def __init__(self, n: int, models: int) -> None:
-        self._points = np.empty((min(_MOST_POINTS, max(1, _MOST_NUMBERS // n)), n))
+        self._points = np.empty(
+            (min(_MOST_POINTS, max(1, _MOST_NUMBERS // max(n, models // 10))), n)
+        )
         self._levels = np.empty((len(self._points), models))
         self._count = 0
 

@@ -13,6 +13,7 @@ _PATIENCE = 40
 _BOTTOMLESS = 1e20  # a fall of this many times the first scale has no limit
 _BOTTOMLESS_IF_STUCK = 1e12  # nor has this one, if only rounding ends it
 _FAR = 1e100  # nor has one that goes on this far out
+_NEAR = 1e6  # but a flat start of a nonconvex function makes any fall from it look large
 
 
 class Watch:
@@ -30,16 +31,19 @@ class Watch:
         self._setbacks = self._failed_calls = 0
         self.has_restarted = False
 
-    def note_progress(self) -> None:
+    def note_progress(self, in_merit: float) -> None:
         best, mark = self._problem.best, self._mark
         is_closer = best.infeasibility < 0.99 * mark.infeasibility
-        if is_closer or best.value < mark.value - self._tolerance.target:
+        if is_closer or max(in_merit, mark.value - best.value) > self._tolerance.target:
             self._mark, self.has_restarted = best, False
             self._setbacks = self._failed_calls = 0
 
     def note_setback(self, cost: int) -> None:
         self._setbacks += cost
         self._failed_calls += cost == FAILED_CALL
+
+    def forget(self) -> None:
+        self._setbacks, self._failed_calls, self.has_restarted = 0, 0, False
 
     def note_restart(self) -> None:
         self._setbacks, self.has_restarted = 0, True
@@ -52,14 +56,21 @@ class Watch:
     def blames_the_domain(self) -> bool:
         return self._failed_calls >= _PATIENCE // 8
 
+    @property
+    def has_run_away(self) -> bool:
+        return bool(
+            np.abs(self._model.bundle.centre).max() > _FAR * max(1, np.abs(self._problem.x0).max())
+        )
+
     def is_unbounded(self, has_stalled: bool = False) -> bool:
         """Whether the value has fallen out of all proportion, and the constraints allow more."""
         best, first = self._problem.best, self._tolerance
         fall = first.first_value - best.value
         if best.infeasibility or fall <= 0:
             return False
-        if np.abs(best.x).max() > _FAR * max(1, np.abs(self._problem.x0).max()):
-            return True
+        travel = np.abs(best.x).max() / max(1, np.abs(self._problem.x0).max())
+        if not _NEAR < travel <= _FAR:
+            return bool(travel > _FAR)
         bottomless = _BOTTOMLESS_IF_STUCK if has_stalled else _BOTTOMLESS
         if fall <= bottomless * max(abs(first.first_value), first.first_change):
             return False

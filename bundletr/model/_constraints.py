@@ -23,9 +23,10 @@ _LARGEST_SIZE = 100.0  # likewise, so that a large offset in x excuses no more t
 class Constraints:
     """Bounds and linear constraints on the flattened variables."""
 
-    def __init__(self, bounds: Any, constraints: Any, shape: tuple[int, ...]) -> None:
+    def __init__(self, bounds: Any, constraints: dict[int, Any], shape: tuple[int, ...]) -> None:
         lower, upper = read_bounds(bounds, shape)
         rows, row_lower, row_upper, self._row_counts = read_constraints(constraints, len(lower))
+        self._places = list(constraints)
         self.stated = Polyhedron(rows, row_lower, row_upper, lower, upper)
         # Powers of two change no digit, and keep the squares of the entries finite.
         largest = dense(abs(rows).max(axis=1)).ravel()
@@ -106,9 +107,10 @@ class Constraints:
         )
         return True
 
-    def split(self, multipliers: Array) -> list[Array]:
-        """One array for each of the user's constraint objects, in the user's own units."""
-        return np.split(multipliers * self._factors, np.cumsum(self._row_counts, dtype=int))[:-1]
+    def split(self, multipliers: Array) -> dict[int, Array]:
+        """One array for each of the user's objects, by its place, and in the user's own units."""
+        parts = np.split(multipliers * self._factors, np.cumsum(self._row_counts, dtype=int))
+        return dict(zip(self._places, parts[:-1], strict=True))
 
 
 def _violations(region: Polyhedron, x: Array) -> Array:

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from subproblems._arrays import Array
+from subproblems._arrays import EPS, Array
 from subproblems._composite.known import Known
 
+from ._nonlinear import Limits
 from ._oracle import BlackBox, CountedOracle, Sample, Wall
 
 _HUGE = 1e150  # the square of anything larger overflows
@@ -18,12 +20,22 @@ class KnownTerm(Protocol):
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
         """This multiple of the term, for variables of this shape."""
 
+    def _as_subtracted(self) -> "BlackBox | KnownTerm":
+        """The term in a form that gives its whole subgradient."""
+
 
 class Part(NamedTuple):
     """One term of a sum."""
 
     weight: float
     term: BlackBox | KnownTerm | float
+
+
+class Tilt(NamedTuple):
+    """The value and a subgradient of q, the part that is subtracted."""
+
+    value: float
+    slope: Array
 
 
 class Evaluation(NamedTuple):
@@ -39,45 +51,77 @@ class Evaluation(NamedTuple):
     slopes: Array
     walls: Sequence[Wall] = ()
     is_refused: bool = False  # by an oracle with a wall, or by a known term
+    tilt: Tilt | None = None
+    limits: Limits | None = None  # the nonlinear constraints
 
     @property
     def is_finite(self) -> bool:
-        return math.isfinite(self.value) and bool(np.abs(self.subgradient).max() < _HUGE)
+        is_finite = math.isfinite(self.value) and bool(np.abs(self.subgradient).max() < _HUGE)
+        return is_finite and (self.limits is None or self.limits.is_finite)
+
+    @property
+    def doubt(self) -> float:
+        """The rounding in a difference, which far from the origin can pass for a gain."""
+        return 0.0 if self.tilt is None else 16 * EPS * abs(self.tilt.value)
+
+    @property
+    def violation(self) -> float:
+        """The largest of the nonlinear constraints."""
+        return 0.0 if self.limits is None else float(self.limits.violations.max(initial=0.0))
 
 
 class Objective:
-    """A sum of parts with positive weights.
+    """p - q: the parts with positive weights, less those with negative ones.
 
     Attributes
     ----------
     oracle : CountedOracle
+        The black boxes of p. It counts the calls of q as well.
     known : Known or None
+        The other terms of p.
+    concave : Objective or None
+        q.
     constant : float
     """
 
     def __init__(self, parts: Sequence[Part], args: Any, shape: tuple[int, ...]) -> None:
         boxes: list[BlackBox] = []
         self.known: Known | None = None
-        self.constant = 0.0
+        self.constant, subtracted = 0.0, []
         for index, (weight, term) in enumerate(parts):
-            if isinstance(term, BlackBox):
-                name = term.name if len(parts) == 1 else f"the fun of term {index}"
-                boxes.append(term._replace(weight=weight, name=name))
-            elif isinstance(term, float):
+            if isinstance(term, BlackBox) and len(parts) > 1 and term.name == "fun":
+                term = term._replace(name=f"the fun of term {index}")
+            if isinstance(term, float):
                 self.constant += weight * term
+            elif weight < 0:
+                subtracted.append(
+                    Part(-weight, term if isinstance(term, BlackBox) else term._as_subtracted())
+                )
+            elif isinstance(term, BlackBox):
+                boxes.append(term._replace(weight=weight))
             else:
                 known = term._known(weight, shape)
                 self.known = known if self.known is None else self.known + known
         if not boxes and self.known is None:
             self.known = Known.zero(math.prod(shape))
         self.oracle = CountedOracle(boxes, args, shape)
+        self.concave = Objective(subtracted, args, shape) if subtracted else None
+        if self.concave is not None:
+            self.concave.oracle.before_call = self.oracle.count
 
-    def sample(self, x: Array) -> tuple[Evaluation, Sample | None]:
+    @property
+    def is_smooth(self) -> bool:
+        has_kinks = self.known is not None and not self.known.is_smooth
+        return not has_kinks and all(box.is_smooth for box in self.oracle.boxes)
+
+    def sample(self, x: Array, is_counted: bool = True) -> tuple[Evaluation, Sample | None]:
         """The value at x, and what `complete` needs. No box is asked outside the known domain."""
         value, slope = (0.0, np.zeros(len(x))) if self.known is None else self.known.evaluate(x)
         if not math.isfinite(value) and self.oracle.boxes:
             self.oracle.before_call()
             return Evaluation(x, value, slope, x[:0], x[:0], is_refused=self._refuses(x)), None
+        if is_counted:
+            self.oracle.count()
         sample = self.oracle.sample(x)
         is_refused = bool(sample.walls) or (not math.isfinite(value) and self._refuses(x))
         value += self.constant + float(sample.levels.sum())
@@ -92,13 +136,31 @@ class Objective:
         self.oracle.complete(point.x, sample, lower, upper)
         return point._replace(subgradient=point.subgradient + sample.slopes.sum(axis=0))
 
+    def model_the_quadratics(self) -> None:
+        """Make a black box of them if there is none, for equalities to bend its cuts."""
+        if self.oracle.boxes or self.known is None:
+            return
+        smooth, zero = self.known.smooth, Known.zero(len(self.known.smooth.ridge))
+        self.oracle.boxes = [BlackBox(lambda x, *_: smooth.evaluate(x.ravel()), True)]
+        self.known = None if self.known.is_smooth else replace(self.known, smooth=zero.smooth)
+
+    def tilt_at(self, x: Array, lower: Array, upper: Array) -> Tilt:
+        """Evaluate q, in a round that the caller counts."""
+        assert self.concave is not None
+        point = self.concave.complete(*self.concave.sample(x, is_counted=False), lower, upper)
+        self.oracle.value_eps = max(self.oracle.value_eps, self.concave.oracle.value_eps)
+        return Tilt(point.value, point.subgradient)
+
     def value_size(self, point: Evaluation) -> float:
         """The size of the terms that were added up in the value, which rounding acts on."""
         of_boxes = np.abs(point.levels).sum() + np.abs(point.slopes).sum(axis=0) @ np.abs(point.x)
         size = float(of_boxes) + abs(self.constant)
+        of_known = point.value - self.constant - float(point.levels.sum())
+        if point.tilt is not None:
+            of_known += point.tilt.value
+            size += abs(point.tilt.value) + float(np.abs(point.tilt.slope) @ np.abs(point.x))
         if self.known is None:
             return size
-        of_known = point.value - self.constant - float(point.levels.sum())
         return size + self.known.value_size(point.x, of_known)
 
     def violation(self, x: Array) -> float:

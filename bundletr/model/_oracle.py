@@ -25,6 +25,7 @@ class BlackBox(NamedTuple):
     jac: Any
     weight: float = 1.0
     name: str = "fun"
+    is_smooth: bool = False
 
 
 class Wall(NamedTuple):
@@ -77,8 +78,7 @@ class CountedOracle:
         self.before_call: Callable[[], None] = lambda: None
 
     def sample(self, x: Array) -> Sample:
-        """The values at x, and the subgradients that come with them."""
-        self._count()
+        """The values at x, and the subgradients that come with them. The caller counts it."""
         sample = Sample(np.zeros(self.models), np.zeros((self.models, self._n)), {}, [])
         for index, box in enumerate(self.boxes):
             value, beside = self._ask(box, x, sample.walls)
@@ -114,7 +114,7 @@ class CountedOracle:
     def call_at(self, function: Callable[..., Any], x: Array) -> Any:
         return self.call_user(function, x.reshape(self._shape).copy(), *self._args)
 
-    def _count(self) -> None:
+    def count(self) -> None:
         self.before_call()
         self.calls += 1
 
@@ -128,7 +128,7 @@ class CountedOracle:
         return levels
 
     def _levels_at(self, x: Array, indices: list[int]) -> Array:
-        self._count()
+        self.count()
         return self._levels({index: self._ask(self.boxes[index], x, [])[0] for index in indices})
 
     def _ask(self, box: BlackBox, x: Array, walls: list[Wall]) -> tuple[float, Any]:

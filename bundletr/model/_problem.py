@@ -10,7 +10,9 @@ from subproblems._composite.smooth import Form, Smooth
 
 from ._constraints import Constraints
 from ._inputs import describe, read_matrix, starting_point
-from ._objective import Evaluation, Objective
+from ._nonlinear import NonlinearConstraints
+from ._objective import Evaluation, Objective, Tilt
+from ._scipy_forms import sort_constraints
 from .terms._algebra import objective_parts
 
 
@@ -19,6 +21,8 @@ class Incumbent(NamedTuple):
     value: float
     infeasibility: float
     of_boxes: float = math.nan  # the part of the value that the black boxes gave
+    violation: float = 0.0  # the largest of the nonlinear constraints
+    doubt: float = 0.0
 
 
 class Problem:
@@ -36,29 +40,56 @@ class Problem:
     ) -> None:
         start = starting_point(x0)
         self.shape, self.n = start.shape, start.size
-        parts = objective_parts(fun, jac)
-        if any(weight < 0 and not isinstance(term, float) for weight, term in parts):
-            raise ValueError("fun is a difference of terms; expected a convex objective")
-        self.objective = Objective(parts, args, self.shape)
+        self.objective = Objective(objective_parts(fun, jac), args, self.shape)
         self.oracle = self.objective.oracle
         if not (hess is None or callable(hess)):
             raise TypeError(f"hess is {describe(hess)}; expected a callable or None")
         self._hess, self.has_hessian = hess, hess is not None
-        self.constraints = Constraints(bounds, constraints, self.shape)
+        linear, nonlinear = sort_constraints(constraints)
+        self.constraints = Constraints(bounds, linear, self.shape)
         self.x0 = self.constraints.clip(start.ravel())
+        self._box = (self.constraints.region.lower, self.constraints.region.upper)
+        self.nonlinear = None
+        if nonlinear:
+            self.nonlinear = NonlinearConstraints(nonlinear, self.shape, self.x0, self._box)
         self.best = Incumbent(self.x0, math.nan, math.inf)
 
+    @property
+    def uses_differences(self) -> bool:
+        concave, nonlinear = self.objective.concave, self.nonlinear
+        in_others = (concave and concave.oracle.uses_differences) or (
+            nonlinear and nonlinear.uses_differences
+        )
+        return self.oracle.uses_differences or bool(in_others)
+
     def evaluate(self, x: Array) -> Evaluation:
-        """Call the oracle at x, which must be within the bounds."""
+        """Call the oracle and the constraints at x, which must be within the bounds."""
         point, sample = self.objective.sample(x)
+        if self.objective.concave is not None and math.isfinite(point.value):
+            tilt = self.objective.tilt_at(x, *self._box)
+            value, subgradient = point.value - tilt.value, point.subgradient - tilt.slope
+            point = point._replace(value=value, subgradient=subgradient, tilt=tilt)
+        if self.nonlinear is not None and math.isfinite(point.value):
+            point = point._replace(limits=self.nonlinear.evaluate(x))
         if math.isfinite(point.value):
-            rank = (self.constraints.infeasibility(x), point.value)
-            if rank < (self.best.infeasibility, self.best.value):
+            rank = (self.infeasibility(point), point.value + point.doubt)
+            if rank < (self.best.infeasibility, self.best.value + self.best.doubt):
                 self.settle_on(point)
         elif point.is_refused and math.isnan(self.best.value):
             self.best = Incumbent(x, math.inf, math.inf)
-        region = self.constraints.region
-        return self.objective.complete(point, sample, region.lower, region.upper)
+        return self.objective.complete(point, sample, *self._box)
+
+    def evaluate_concave(self, x: Array) -> Tilt:
+        """Call q alone."""
+        self.oracle.count()
+        return self.objective.tilt_at(x, *self._box)
+
+    def infeasibility(self, point: Evaluation) -> float:
+        """A sum of the violations, and exactly 0 for a feasible point."""
+        total = self.constraints.infeasibility(point.x)
+        if point.limits is not None and not point.limits.is_met:
+            total += float(np.nan_to_num(point.limits.violations.sum(), nan=math.inf))
+        return total
 
     def hessian(self, x: Array) -> Smooth:
         """A quadratic with the Hessian at x: the user's, or that of the known terms."""
@@ -74,11 +105,20 @@ class Problem:
 
     def settle_on(self, point: Evaluation) -> None:
         """Make this the best point. A method may prefer it to one that rounding made lower."""
-        infeasibility = self.constraints.infeasibility(point.x)
-        self.best = Incumbent(point.x, point.value, infeasibility, float(point.levels.sum()))
+        parts = (self.infeasibility(point), float(point.levels.sum()), point.violation, point.doubt)
+        self.best = Incumbent(point.x, point.value, *parts)
 
-    def max_violation(self, x: Array) -> float:
-        return max(self.constraints.max_violation(x), self.objective.violation(x))
+    def max_violation(self, x: Array, of_nonlinear: float) -> float:
+        return max(of_nonlinear, self.constraints.max_violation(x), self.objective.violation(x))
+
+    def split(self, of_linear: Array | None, of_nonlinear: Array | None) -> list[Array]:
+        """The multipliers of each of the user's constraint objects; NaN where there are none."""
+        unknown = np.full(len(self.constraints.row_norms), np.nan)
+        parts = self.constraints.split(unknown if of_linear is None else of_linear)
+        if self.nonlinear is not None:
+            unknown = np.full(len(self.nonlinear), np.nan)
+            parts |= self.nonlinear.split(unknown if of_nonlinear is None else of_nonlinear)
+        return [parts[place] for place in sorted(parts)]
 
     def evaluate_starts(self, earlier: Array | None) -> list[Evaluation]:
         """Evaluate an earlier run's point, if any, and x0. Return the finite ones, best first.
@@ -92,11 +132,13 @@ class Problem:
         points = [self.evaluate(x) for x in starts]
         finite = [point for point in points if point.is_finite]
         if finite:
-            return sorted(finite, key=lambda p: (self.constraints.infeasibility(p.x), p.value))
+            return sorted(finite, key=lambda p: (self.infeasibility(p), p.value))
         if refused := [point for point in points if point.is_refused]:
             return refused
         found = f"the value of fun is {points[0].value}"
-        if math.isfinite(points[0].value):
+        if points[0].limits is not None and not points[0].limits.is_finite:
+            found = "the Jacobian of a constraint is not finite"
+        elif math.isfinite(points[0].value):
             found = f"the subgradient has an entry of size {np.abs(points[0].subgradient).max()}"
         raise ValueError(f"{found} at x0 (within the bounds); expected a start where it is finite")
 

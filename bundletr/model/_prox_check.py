@@ -23,7 +23,7 @@ def check_prox(term: Prox, x0: Array) -> None:
         if not all(map(math.isfinite, values)):
             continue  # the solver says what is wrong with that
         move, change = points[1] - points[0], values[1] - values[0]
-        least, most = ((a - b) / step @ move for a, b in zip(inputs, points, strict=True))
+        least, most = (float((a - b) @ move) / step for a, b in zip(inputs, points, strict=True))
         rounding = 1e-9 * (abs(values[0]) + abs(values[1])) + 1e-12 * float(v @ v) / step
         slack = _PLAINLY * max(abs(change), abs(least), abs(most)) + rounding
         if not least - slack <= change <= most + slack:

@@ -27,13 +27,27 @@ def read_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
     return lower, upper
 
 
-def read_constraints(constraints: Any, n: int) -> tuple[Matrix, Array, Array, list[int]]:
-    """The stacked rows, their lower and upper limits, and the row count of each constraint."""
+def sort_constraints(constraints: Any) -> tuple[dict[int, Any], dict[int, Any]]:
+    """The linear ones and the nonlinear ones, each by its place in what was given."""
     if constraints is None:
         constraints = ()
     if isinstance(constraints, dict | str) or not isinstance(constraints, Iterable):
         constraints = [constraints]
-    parts = [_linear(one, n, f"constraints[{i}]") for i, one in enumerate(constraints)]
+    linear, nonlinear = {}, {}
+    for i, one in enumerate(constraints):
+        if isinstance(one, LinearConstraint):
+            linear[i] = one
+        elif isinstance(one, NonlinearConstraint | dict):
+            nonlinear[i] = one
+        else:
+            kinds = "a LinearConstraint, a NonlinearConstraint or a dict"
+            raise TypeError(f"constraints[{i}] is {describe(one)}; expected {kinds}")
+    return linear, nonlinear
+
+
+def read_constraints(given: dict[int, Any], n: int) -> tuple[Matrix, Array, Array, list[int]]:
+    """The stacked rows, their lower and upper limits, and the row count of each constraint."""
+    parts = [_linear(one, n, f"constraints[{i}]") for i, one in given.items()]
     if not parts:
         return np.zeros((0, n)), np.zeros(0), np.zeros(0), []
     blocks, lowers, uppers = zip(*parts, strict=True)
@@ -79,26 +93,23 @@ def _limit(given: Any, absent: float, shape: tuple[int, ...], name: str, per: st
 
 
 def _linear(constraint: Any, n: int, name: str) -> tuple[Matrix, Array, Array]:
-    if isinstance(constraint, NonlinearConstraint | dict):
-        raise ValueError(
-            f"{name} is a {type(constraint).__name__}, and no method takes nonlinear constraints; "
-            "state an affine one as scipy.optimize.LinearConstraint(A, lower, upper)"
-        )
-    if not isinstance(constraint, LinearConstraint):
-        raise TypeError(f"{name} is {describe(constraint)}; expected a LinearConstraint")
     rows = read_matrix(constraint.A, f"the matrix of {name}")
     if rows.ndim != 2 or rows.shape[1] != n:
         raise ValueError(
             f"the matrix of {name} has shape {rows.shape}; expected {n} columns, the size of x0"
         )
-    lower, upper = _limits(constraint.lb, constraint.ub, rows.shape[:1], name, "row")
+    return rows, *read_limits(constraint.lb, constraint.ub, rows.shape[0], name)
+
+
+def read_limits(low: Any, high: Any, rows: int, name: str) -> tuple[Array, Array]:
+    lower, upper = _limits(low, high, (rows,), name, "row")
     crossed = np.flatnonzero(lower > upper)
     if len(crossed):
         i = crossed[0]
         raise ValueError(
             f"row {i} of {name} has limits ({lower[i]}, {upper[i]}); expected lower <= upper"
         )
-    return rows, lower, upper
+    return lower, upper
 
 
 def _stack(blocks: tuple[Matrix, ...]) -> Matrix:

@@ -24,13 +24,15 @@ class Tolerance:
         The largest relative inconsistency seen in the oracle's answers.
     scatter : float
         The size of the noise in the values, where a diagnosis found some.
+    share : float
+        Of the allowed error, to aim for.
     precision : float
         The relative error of a conic solver that the values come from.
     """
 
     def __init__(self, tol: float) -> None:
         self._tol = tol
-        self.precision = self.scatter = 0.0
+        self.share, self.precision, self.scatter = 0.9, 0.0, 0.0
         self._value = self._rounding = 0.0
         self.first_value, self.first_change, self.noise = -np.inf, 0.0, 0.0
 
@@ -66,7 +68,7 @@ class Tolerance:
     def target(self) -> float:
         """The error to work toward: `tol` of the whole decrease too, as far as rounding allows."""
         wanted = self._tol * min(self.working_size, self._scale)
-        return max(0.9 * wanted, self.resolution)
+        return max(self.share * wanted, self.resolution)
 
     @property
     def _scale(self) -> float:

@@ -10,10 +10,10 @@ environment variable ``BUNDLETR_DATA`` names.
 """
 
 from ..model._inputs import require_choice, require_count
-from . import _scalable, _small
+from . import _dc, _scalable, _small
 from ._problem import Problem
 
-__all__ = ["CLASSIC", "SCALABLE", "SMALL", "Problem", "get", "is_available"]
+__all__ = ["CLASSIC", "DC", "SCALABLE", "SMALL", "Problem", "get", "is_available"]
 
 SMALL = tuple(_small.SMALL)
 """The names of the problems of fixed size."""
@@ -24,19 +24,24 @@ CLASSIC = tuple(name for name in SMALL if name not in ("Wolfe", "Crescent"))
 SCALABLE = tuple(_scalable.SCALABLE)
 """The names of the problems of any size."""
 
+DC = tuple(_dc.DC)
+"""The names of the differences of convex functions. DC4, DC5 and DC10 take any n; 10 by default."""
+
 
 def get(name: str, n: int | None = None) -> Problem:
     """The small problem of this name or, given `n`, the scalable one with n variables."""
+    if name in DC:
+        return _dc.get(name, n)
     if n is not None:
         require_choice(name, "scalable problem", SCALABLE)
         return _scalable.SCALABLE[name](name, require_count(n, "n", 2))
     if name in SCALABLE and name not in SMALL:
         raise ValueError(f"{name} is scalable; expected its size, as in get({name!r}, n=50)")
-    require_choice(name, "problem", SMALL)
+    require_choice(name, "problem", SMALL + DC)
     return _small.SMALL[name](name)
 
 
 def is_available(name: str) -> bool:
     """Whether `get` has all that it needs for this problem."""
-    require_choice(name, "problem", dict.fromkeys(SMALL + SCALABLE))
+    require_choice(name, "problem", dict.fromkeys(SMALL + SCALABLE + DC))
     return name not in _small.TABLES or _small.table_path(name) is not None

@@ -20,11 +20,11 @@ class Problem:
     ----------
     name : str
     oracle : callable
-        Returns the value and a subgradient.
+        Returns the value and a subgradient. For a DC problem it is a difference of two terms.
     x0 : ndarray
         The standard start.
     f_star : float or None
-        The optimal value, where it is known.
+        The optimal value, where it is known; for a nonconvex problem, the best known.
     convex : bool
     """
 

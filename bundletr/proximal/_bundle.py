@@ -5,9 +5,10 @@ that is an ε-subgradient at ``x + d``, with ε the model's error there. The tes
 ``2 t ε <= sigma**2 * |d|**2``. All cuts stay from one prox step to the next.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any
 
 from ..bundle._adaptive import AdaptiveBisection
 from ..bundle._bisection import Kind, Trial, Violation
@@ -15,26 +16,29 @@ from ..bundle._options import BundleTrustRegion
 from ..bundle._search import BundleSearch
 from ..bundle._subproblem import GAP
 from ..model._problem import Problem
-from ..run._method import Iteration, Proof, Search
+from ..run._method import Iteration, Proof
 from ..run._status import Stop
+
+Steps = Callable[[int], float]  # t for each prox step, counted from 0
 
 _MOST_TRIALS = 100  # in one iteration, so that `maxiter` and the callback are always reached
 _LEAST_GAP = 1e-9
 
 
-def bundle_steps(
+def relative_search(
     problem: Problem,
     tol: float,
     memory: Any,
-    step: float | None,
+    steps: Steps | None,
     sigma: float,
     options: BundleTrustRegion,
-) -> Search:
-    if step is not None and options.metric == "auto":
+) -> BundleSearch:
+    """A bundle run whose serious steps are prox steps."""
+    if steps is not None and options.metric == "auto":
         options = replace(options, metric="none")
-    rule = partial(RelativeTest, step=step, sigma=sigma)
+    rule = partial(RelativeTest, steps=steps, sigma=sigma)
     gap = min(GAP, max(0.1 * sigma**2, _LEAST_GAP))
-    return _WholeSteps(options._bundle_search(problem, tol, memory, rule, gap))
+    return options._bundle_search(problem, tol, memory, rule, gap)
 
 
 class RelativeTest(AdaptiveBisection):
@@ -42,15 +46,18 @@ class RelativeTest(AdaptiveBisection):
 
     needs_one_metric = True
 
-    def __init__(self, t: float, radius: float, step: float | None, sigma: float) -> None:
-        super().__init__(step or t, radius)
-        self._step, self._sigma = step, sigma
+    def __init__(self, t: float, radius: float, steps: Steps | None, sigma: float) -> None:
+        super().__init__(steps(0) if steps else t, radius)
+        self._steps, self._count, self._sigma = steps, 0, sigma
+        self.is_fixed = steps is not None
 
     def weight(self, violation: Violation) -> float:
-        return 1.0 if self._step else super().weight(violation)
+        return 1.0 if self.is_fixed else super().weight(violation)
 
     def _decreases_enough(self, trial: Trial) -> bool:
-        error = trial.predicted - trial.actual
+        if trial.is_rough:
+            return super()._decreases_enough(trial) and trial.actual >= trial.proximity
+        error = trial.predicted - trial.actual + trial.bonus
         negligible = max(trial.negligible, 10 * _LEAST_GAP * trial.predicted)
         return error <= max(self._sigma**2 * trial.proximity, min(negligible, trial.predicted / 2))
 
@@ -58,18 +65,21 @@ class RelativeTest(AdaptiveBisection):
         return True
 
     def _is_short_enough(self, trial: Trial) -> bool:
-        return bool(self._step) or super()._is_short_enough(trial)
+        return (self.is_fixed and not trial.is_rough) or super()._is_short_enough(trial)
 
     def _next_t(self, kind: Kind, trial: Trial) -> float:
-        if self._step is None:
+        if self._steps is None:
             return super()._next_t(kind, trial)
-        return self._step if kind == "serious" else self.t
+        self._count += kind == "serious"
+        if kind == "shorter":
+            return super()._next_t(kind, trial)
+        return self._steps(self._count) if kind == "serious" else self.t
 
 
-class _WholeSteps:
+class WholeSteps:
     """Makes one iteration of all the trials that a prox step takes."""
 
-    columns: ClassVar[tuple[str, ...]] = BundleSearch.columns
+    columns = BundleSearch.columns
 
     def __init__(self, search: BundleSearch) -> None:
         self._search = search
@@ -78,10 +88,11 @@ class _WholeSteps:
         return self._search.start()
 
     def step(self) -> Iteration | Stop:
-        for _ in range(_MOST_TRIALS):
-            outcome = self._search.step()
-            if isinstance(outcome, Stop) or outcome.columns["kind"] == "serious":
-                break
+        trials = 1
+        while isinstance(outcome := self._search.step(), Iteration):
+            if outcome.columns["kind"] in ("serious", "jump") or trials == _MOST_TRIALS:
+                return outcome._replace(is_iterate=True)
+            trials += 1
         return outcome
 
     def proof(self) -> Proof:

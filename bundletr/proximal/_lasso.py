@@ -36,6 +36,8 @@ def why_not_lasso(problem: Problem) -> str:
     known = problem.objective.known
     if known is None or problem.oracle.boxes or known.has_domain:
         return "a black box, a ProxTerm, a CvxpyTerm or groups that overlap"
+    if problem.nonlinear is not None or problem.objective.concave is not None:
+        return "nonlinear constraints or a difference"
     if not known.smooth.losses:
         return "an objective without a SquaredLoss"
     if np.any(np.abs(known.smooth.linear) > known.norms.weights):

@@ -10,7 +10,7 @@ from ..bundle._options import BundleTrustRegion
 from ..model._inputs import require_choice, require_number
 from ..model._problem import Problem
 from ..run._method import Method, Search
-from ._bundle import bundle_steps
+from ._bundle import WholeSteps, relative_search
 from ._handover import Handover
 from ._lasso import LassoSteps, why_not_lasso
 from ._smooth import SmoothSteps, why_not_smooth
@@ -55,10 +55,13 @@ class ProximalPoint(Method):
             require_choice(self.inner, "inner", _INNER)
 
     def _search(self, problem: Problem, tol: float, memory: Any) -> Search:
+        if problem.objective.concave is not None:
+            raise ValueError("proximal-point cannot take a difference of terms; proximal-dc can")
         inner = self.inner or default_inner(problem)
         if inner == "bundle" or isinstance(inner, BundleTrustRegion):
             options = BundleTrustRegion() if isinstance(inner, str) else inner
-            return bundle_steps(problem, tol, memory, self.step, self.sigma, options)
+            steps = None if (step := self.step) is None else lambda _: step
+            return WholeSteps(relative_search(problem, tol, memory, steps, self.sigma, options))
         is_lasso = inner == "semismooth"
         obstacle = why_not_lasso(problem) if is_lasso else why_not_smooth(problem, inner)
         if obstacle:

@@ -31,9 +31,13 @@ _STALLED = Stop(
 def why_not_smooth(problem: Problem, inner: str) -> str:
     """What keeps this inner solver from the problem, or nothing."""
     known, region = problem.objective.known, problem.constraints.region
-    if len(region.row_lower) or np.isfinite([region.lower, region.upper]).any():
+    if (
+        problem.nonlinear is not None
+        or len(region.row_lower)
+        or np.isfinite([region.lower, region.upper]).any()
+    ):
         return "bounds or constraints"
-    if known and (known.has_domain or known.norms.has_groups or known.norms.weights.any()):
+    if known and not known.is_smooth:
         return "terms with kinks"
     if inner == "newton" and problem.oracle.boxes and not problem.has_hessian:
         return "a black box without hess"
@@ -91,7 +95,7 @@ class SmoothSteps:
                 10 if count < _MOST_INNER_STEPS / 4 else 1 if count < _MOST_INNER_STEPS else 0.3
             )
         columns = {"t": t, "gradient": float(norm(point.subgradient)), "inner": count}
-        return Iteration(point.x, point.value, columns)
+        return Iteration(point.x, point.value, columns, is_iterate=True)
 
     def _promises_more(self, point: Evaluation) -> bool:
         """In raw units a small gradient can hide a large gain, which a far longer step shows."""

@@ -30,7 +30,7 @@ class Step:
     Attributes
     ----------
     x : ndarray
-        A copy of the best point so far, in the shape of x0.
+        A copy in the shape of x0: the best point so far, or the iterate of a proximal method.
     fun, maxcv : float
         The objective and the largest constraint violation there.
     nit, nfev : int
@@ -91,7 +91,7 @@ class Driver:
         problem = self._problem
         row = {
             "value": iteration.value,
-            "violation": problem.max_violation(iteration.x),
+            "violation": problem.max_violation(iteration.x, iteration.violation),
             **iteration.columns,
             "calls": problem.oracle.calls,
             "seconds": self._budget.elapsed,
@@ -100,8 +100,8 @@ class Driver:
         self._progress.update(len(self._rows), row)
         if self._callback is None:
             return None
-        x, value, *_ = problem.best
-        maxcv = problem.max_violation(x)
+        shown = iteration if iteration.is_iterate else problem.best
+        x, value, maxcv = shown.x, shown.value, problem.max_violation(shown.x, shown.violation)
         step = Step(problem.shaped(x), value, maxcv, len(self._rows), problem.oracle.calls)
         try:
             problem.oracle.call_user(self._callback, step)

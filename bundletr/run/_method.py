@@ -19,6 +19,8 @@ class Iteration(NamedTuple):
     x: Array
     value: float
     columns: dict[str, Any]
+    violation: float = 0.0  # of the nonlinear constraints
+    is_iterate: bool = False  # whether the callback is to see this point, and not the best
 
 
 class Proof(NamedTuple):
@@ -29,6 +31,7 @@ class Proof(NamedTuple):
     subgradient: Array | None = None
     error: float = 0.0
     caveat: str = ""
+    nonlinear_multipliers: Array | None = None
 
 
 class Search(Protocol):

@@ -75,7 +75,7 @@ class Result(OptimizeResult):
 
 
 def build_result(problem: Problem, stop: Stop, proof: Proof, memory: Any, **fields: Any) -> Result:
-    best, constraints = problem.best, problem.constraints
+    best = problem.best
     on_rows, on_bounds = proof.row_multipliers, proof.bound_multipliers
     certificate, lower_bound = None, -np.inf
     if proof.subgradient is not None:
@@ -88,10 +88,8 @@ def build_result(problem: Problem, stop: Stop, proof: Proof, memory: Any, **fiel
         success=stop.status in (Status.OPTIMAL, Status.STATIONARY),
         message=f"{stop.message} {proof.caveat}".strip(),
         nfev=problem.oracle.calls,
-        maxcv=problem.max_violation(best.x),
-        multipliers=constraints.split(
-            np.full(len(constraints.row_norms), np.nan) if on_rows is None else on_rows
-        ),
+        maxcv=problem.max_violation(best.x, best.violation),
+        multipliers=problem.split(on_rows, proof.nonlinear_multipliers),
         bound_multipliers=problem.shaped(
             np.full(problem.n, np.nan) if on_bounds is None else on_bounds
         ),

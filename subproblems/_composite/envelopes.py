@@ -19,7 +19,6 @@ from .._search import minimize_on_segment
 from .._standard import Accuracy
 from .known import Prox
 from .problem import CompositeQP, CompositeStep, Duals, Minorant
-from .smooth import Loss, column_squares
 
 Solver = Callable[[CompositeQP, Duals], CompositeStep]
 
@@ -123,14 +122,12 @@ class EnvelopeNewton:
         self, d: Array, here: list[_Envelope], length: float, start: Duals
     ) -> tuple[CompositeStep, Array]:
         """Solve with the envelopes as quadratics. Return their slope apart from the answer."""
-        qp, smooth = self._qp, self._qp.known.smooth
+        qp = self._qp
         root = np.vstack([one.hessian_root(length) for one in here])
         slope = sum(one.slope for one in here)
-        losses = (*smooth.losses, Loss(root, root @ (qp.x + d), column_squares(root)))
-        smooth = replace(smooth, linear=smooth.linear + slope, losses=losses)
         model = replace(
             qp,
-            known=replace(qp.known, smooth=smooth, proxes=()),
+            known=replace(qp.known, proxes=()).with_curvature(qp.x + d, root),
             gradient=qp.gradient + slope - (root @ d) @ root,
             accuracy=Accuracy(1e-9, 1e-3 * qp.accuracy.absolute),
         )

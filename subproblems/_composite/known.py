@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array
 from .norms import Box, Norms
-from .smooth import Smooth
+from .smooth import Loss, Smooth, column_squares
 
 
 class Prox(Protocol):
@@ -79,10 +79,19 @@ class Known:
         groups = NormsAsProx(replace(norms, weights=np.zeros(len(norms.weights))))
         return replace(self, proxes=(groups, *self.proxes))
 
+    def with_curvature(self, x: Array, root: Array) -> Known:
+        """The terms plus ``norm(root @ (y - x))**2 / 2``."""
+        losses = (*self.smooth.losses, Loss(root, root @ x, column_squares(root)))
+        return replace(self, smooth=replace(self.smooth, losses=losses)) if len(root) else self
+
     @property
     def has_domain(self) -> bool:
         """Whether there are proxes or cones, which may be infinite."""
         return bool(self.proxes or self.cones)
+
+    @property
+    def is_smooth(self) -> bool:
+        return not (self.has_domain or self.norms.has_groups or self.norms.weights.any())
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """The value, and a subgradient of all but the proxes and cones."""

@@ -25,6 +25,7 @@ class Term:
     """
 
     __array_ufunc__ = None  # so that a NumPy number times a term is a term
+    _eps = 0.0  # the precision of its subgradients, if they take a solve
 
     def __call__(self, x: ArrayLike, *args: Any) -> tuple[float, Array]:
         """The value at x, and a subgradient in the shape of x."""
@@ -61,6 +62,9 @@ class Term:
 
     def _parts(self) -> tuple[Part, ...]:
         return (Part(1.0, self),)  # type: ignore[arg-type]
+
+    def _as_subtracted(self) -> Any:
+        return BlackBox(lambda x, *_: self(x), True, name=repr(self)) if self._eps else self
 
     def _others_slope(self, x: Array) -> Array | float:
         """The part of a subgradient that a run does not need, and so does not compute."""

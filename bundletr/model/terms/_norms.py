@@ -34,7 +34,7 @@ class L1(Term):
         self._weights = checked_weights(weight, "the weight of L1")
 
     def __repr__(self) -> str:
-        return f"L1({_shown(self._weights)})"
+        return f"L1({shown(self._weights)})"
 
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
         n, weights = math.prod(shape), weight * self._weights
@@ -72,7 +72,7 @@ class GroupL2(Term):
             raise ValueError(f"groups holds the index {twice} twice; expected disjoint groups")
 
     def __repr__(self) -> str:
-        return f"GroupL2({self._count} groups, {_shown(self._weights)})"
+        return f"GroupL2({self._count} groups, {shown(self._weights)})"
 
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
         n, weights = math.prod(shape), weight * self._weights + np.zeros(self._count)
@@ -103,5 +103,5 @@ def _indices(given: Any, name: str) -> Indices:
     return indices.astype(np.intp)
 
 
-def _shown(weights: Array) -> str:
+def shown(weights: Array) -> str:
     return f"{weights.item():g}" if weights.size == 1 else f"{weights.size} weights"

@@ -1,0 +1,188 @@
+"""The model of the nonlinear constraints: cuts of the inequalities, tangents of the equalities."""
+
+import numpy as np
+from scipy.linalg import qr
+
+from subproblems._arrays import EPS, Array, Indices, or_one, row_norms
+
+from ..model._nonlinear import Limits, NonlinearConstraints
+from ..model._objective import Evaluation
+from ._convexity import NOISE_LIMIT, contradiction
+from ._curvature import Curvature
+from ._rows import Rows
+from ._store import Bundle
+
+MOST_NEW_CUTS = 50  # from one point, beside those of the sides that have a multiplier
+_MOST_AUDITS = 5
+_STRAY = 0.2  # of the change in a row over a step of the size of x
+
+
+class NonlinearModel:
+    """Rows are the sides of the inequalities and then the equalities, as in `Limits`.
+
+    Attributes
+    ----------
+    centre : Limits
+    targets : ndarray
+        The values that a step must bring the model's rows to, or below for a side.
+    multipliers : ndarray
+    is_curved : ndarray of bool
+        The sides that have contradicted convexity, and the equalities that are not affine.
+    """
+
+    centre: Limits
+    independent: Indices  # of the equalities at the centre
+
+    def __init__(self, constraints: NonlinearConstraints, bundle: Bundle) -> None:
+        self.constraints, self.bundle, self.sides = constraints, bundle, constraints.sides
+        self.targets, self.multipliers, self._lengths = np.zeros((3, len(constraints)))
+        self.is_curved = np.zeros(len(constraints), dtype=bool)
+        self._curvature = Curvature(len(bundle.centre), len(constraints) - self.sides)
+
+    @property
+    def has_equalities(self) -> bool:
+        return self.sides < len(self.constraints)
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the last step leant on a row that is not convex."""
+        return bool(self.multipliers[self.is_curved].any())
+
+    @property
+    def weights(self) -> Array:
+        """They give the rows gradients of length 1 at most, so that violations can be added."""
+        return 1 / np.where(self._lengths > 0, self._lengths, or_one(np.abs(self.centre.values)))
+
+    def violation(self, values: Array) -> float:
+        return float(self.weights @ self.constraints.violations(values))
+
+    def strays(self, values: Array, size: float) -> bool:
+        """Whether a point with these values has gone far from feasibility, for an x of this size.
+
+        Out there the objective may fall faster than any penalty makes up for.
+        """
+        centre = self.centre
+        scales = size * row_norms(centre.slopes * self.bundle.units) + np.abs(centre.values)
+        allowed = np.maximum(centre.violations, _STRAY * scales)
+        return self.violation(values) > float(self.weights @ allowed)
+
+    def move_to(self, point: Evaluation) -> None:
+        assert point.limits is not None
+        self.centre = point.limits
+        self.bundle.move_to(self._of_sides(point.x, point.limits))
+        self._lengths = np.maximum(self._lengths, row_norms(self.centre.slopes * self.bundle.units))
+        self.independent = self.sides + self._independent(self.centre.slopes[self.sides :])
+
+    def _independent(self, slopes: Array) -> Indices:
+        """Gradients that differ by their errors alone would leave no step at all."""
+        rows = slopes * self.bundle.units
+        triangle, order = qr((rows / or_one(row_norms(rows))[:, None]).T, mode="r", pivoting=True)
+        least = 1e-6 if self.constraints.uses_differences else 1e-11
+        return np.sort(order[: np.sum(np.abs(np.diag(triangle)) > least)])
+
+    def keep_violations(self) -> None:
+        """Ask of the next step only that it adds to none."""
+        self.targets = np.where(self.centre.violations > 0, self.centre.values, 0.0)
+
+    def worth(self, violation: float) -> float:
+        """The most that the objective gains from such a violation of each row."""
+        return float(np.abs(self.multipliers).sum()) * violation
+
+    def learn(self, point: Evaluation, units: Array) -> None:
+        assert point.limits is not None
+        self.bundle.units, (values, slopes, *_) = units, point.limits
+        self.examine(point.x, point.limits)
+        if self.has_equalities:
+            self._curvature.append(point.x, values[self.sides :], slopes[self.sides :])
+
+    def examine(self, x: Array, limits: Limits) -> bool:
+        """Keep the cuts from x, and say whether they show a curvature that was not guarded."""
+        sides, bundle = self._of_sides(x, limits), self.bundle
+        before = np.append(bundle.bends, self.is_curved)
+        eps = np.sqrt(EPS) if self.constraints.uses_differences else EPS
+        found = contradiction(bundle, sides, eps, self.constraints.sizes[: self.sides])
+        if (is_bent := found.relative > NOISE_LIMIT).any():
+            bundle.safeguard(sides, found.bends * is_bent)
+        turns = row_norms((limits.slopes - self.centre.slopes) * bundle.units) * self.weights
+        self.is_curved |= np.append(is_bent, turns[self.sides :] > 100 * eps)
+        nearest = np.argsort(-(sides.levels * self.weights[: self.sides]))[:MOST_NEW_CUTS]
+        bundle.add(sides, EPS, np.union1d(nearest, np.flatnonzero(self.multipliers[: self.sides])))
+        return bool(np.any(np.append(bundle.bends, self.is_curved) > before))
+
+    def audit_points(self) -> list[Array]:
+        """Where the cuts that the last step leant on would pass above a row that is not convex.
+
+        That is where each is steeper than the cut from the centre.
+        """
+        bundle, points = self.bundle, []
+        length = 0.01 * max(1.0, float(bundle.distance(bundle.centre, 0 * bundle.centre)))
+        turns = (bundle.subgradients - self.centre.slopes[bundle.owners]) * bundle.units
+        doubts = bundle.weights * row_norms(turns)
+        for j in np.argsort(-doubts)[: min(_MOST_AUDITS, np.count_nonzero(doubts))]:
+            way = min(length, bundle.distances[j] / 4)
+            points.append(bundle.centre + way * bundle.units * turns[j] / np.linalg.norm(turns[j]))
+        return points
+
+    @property
+    def bends_the_cuts(self) -> bool:
+        """Multipliers mean little while the steps cannot reach the equalities."""
+        targets, values = self.targets[self.sides :], self.centre.values[self.sides :]
+        is_near = self.centre.is_met or np.abs(targets).sum() <= np.abs(values).sum() / 2
+        return bool(is_near and (self.multipliers * self.is_curved)[self.sides :].any())
+
+    def lagrangian_cuts(self, objective: Bundle) -> tuple[Array, Array]:
+        """The slopes and errors of the objective's cuts, with the first model bent by λ @ h."""
+        slopes, errors = objective.subgradients, objective.safe_errors
+        if not self.bends_the_cuts:
+            return slopes, errors
+        multipliers, first = self.multipliers[self.sides :], objective.owners == 0
+        here = (
+            float(multipliers @ self.centre.values[self.sides :]),
+            multipliers @ self.centre.slopes[self.sides :],
+        )
+        turns, more, least = self._curvature.corrections(
+            objective.sources[first], multipliers, (objective.centre, *here), objective.units
+        )
+        slopes, errors = slopes.copy(), errors.copy()
+        slopes[first] += turns
+        errors[first] = np.maximum(np.abs(errors[first] + more), least)
+        return slopes, errors
+
+    def rows(self) -> Rows:
+        bundle, gaps, equalities = self.bundle, self.targets - self.centre.values, self.independent
+        rounding = self.centre.rounding / 4
+        return Rows(
+            np.vstack([bundle.subgradients, self.centre.slopes[equalities]]),
+            np.append(np.full(len(bundle), -np.inf), gaps[equalities]),
+            np.append(bundle.safe_errors + gaps[bundle.owners], gaps[equalities]),
+            np.append(rounding[bundle.owners], rounding[equalities]),
+            np.append(bundle.weights, self.multipliers[equalities]),
+        )
+
+    def take(self, multipliers: Array) -> float:
+        """Keep the multipliers of `rows`. Return their part in the error of the certificate."""
+        bundle, (on_cuts, on_equalities) = self.bundle, np.split(multipliers, [len(self.bundle)])
+        bundle.set_weights(on_cuts)
+        self.multipliers = np.bincount(bundle.owners, on_cuts, len(self.targets)).astype(float)
+        self.multipliers[self.independent] = on_equalities
+        return float(on_cuts @ bundle.errors - self.multipliers @ self.centre.values)
+
+    def values_at(self, d: Array) -> Array:
+        """Those of the model after this step; -inf for a side without cuts."""
+        bundle, of_sides = self.bundle, np.full(self.sides, -np.inf)
+        np.maximum.at(of_sides, bundle.owners, bundle.subgradients @ d - bundle.safe_errors)
+        return self.centre.values + np.append(of_sides, self.centre.slopes[self.sides :] @ d)
+
+    def errors_of(self, point: Evaluation) -> Array:
+        """Of the cuts from this point, one for each side."""
+        return self.bundle.safe_errors_of(self._of_sides(point.x, point.limits))
+
+    def term_sizes(self) -> Array:
+        of_equalities = np.abs(self.multipliers[self.sides :]) @ np.abs(
+            self.centre.slopes[self.sides :]
+        )
+        return self.bundle.weights @ np.abs(self.bundle.subgradients) + of_equalities
+
+    def _of_sides(self, x: Array, limits: Limits | None) -> Evaluation:
+        assert limits is not None
+        return Evaluation(x, 0.0, x, limits.values[: self.sides], limits.slopes[: self.sides])

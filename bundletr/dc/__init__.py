@@ -1,0 +1,1 @@
+"""The proximal method for a difference of convex functions. Internal."""

@@ -1,0 +1,162 @@
+"""Nonlinear constraints: read them in SciPy's forms, and evaluate them as one-sided rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import NonlinearConstraint
+
+from subproblems._arrays import EPS, Array
+
+from ._differences import central_differences
+from ._inputs import describe, real_array, reject_unknown_keywords, require_choice, require_memory
+from ._scipy_forms import read_limits
+
+_FEASIBLE = 1e-7  # the violation that counts as none; relative, for a row whose terms are below 1
+
+
+class Limits(NamedTuple):
+    """The constraints at one point, as ``values[:sides] <= 0`` and ``values[sides:] == 0``."""
+
+    values: Array
+    slopes: Array
+    violations: Array
+    rounding: Array  # of the values
+    is_met: bool
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.values).all() and np.isfinite(self.slopes).all())
+
+
+class _Function:
+    """One of the user's constraint objects."""
+
+    def __init__(self, given: Any, name: str, shape: tuple[int, ...]) -> None:
+        self.name, self._shape = name, shape
+        self._args: Any = ()
+        if isinstance(given, NonlinearConstraint):
+            self._fun, jac, self.limits = given.fun, given.jac, (given.lb, given.ub)
+        else:
+            reject_unknown_keywords(given, ("type", "fun", "jac", "args"), name)
+            kind = given.get("type")
+            require_choice(
+                kind.lower() if isinstance(kind, str) else kind, f"{name}['type']", ("eq", "ineq")
+            )
+            self._fun, jac, self._args = given.get("fun"), given.get("jac"), given.get("args", ())
+            self.limits = (0.0, 0.0 if kind.lower() == "eq" else np.inf)
+        if not callable(self._fun):
+            raise TypeError(f"the fun of {name} is {describe(self._fun)}; expected a callable")
+        if not (jac is None or callable(jac) or isinstance(jac, str | bool)):
+            raise TypeError(f"the jac of {name} is {describe(jac)}; expected a callable")
+        self._jac = jac if callable(jac) else None
+        self._args = tuple(self._args) if isinstance(self._args, tuple | list) else (self._args,)
+        self._users_error_state: Any = np.geterr()
+        self.size, self.uses_differences = -1, False
+
+    def sample(self, x: Array) -> tuple[Array, Any]:
+        """The values, and their Jacobian if `fun` returned it beside them."""
+        answer = self._call(self._fun, x)
+        is_pair = isinstance(answer, tuple) and len(answer) == 2
+        if is_pair and np.shape(answer[0]) != np.shape(answer[1]):
+            return self._values(answer[0]), answer[1]
+        return self._values(answer), None
+
+    def evaluate(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+        values, given = self.sample(x)
+        if not np.isfinite(values).all():
+            return values, np.full((self.size, len(x)), np.nan)
+        if self._jac is None and given is None:
+            self.uses_differences = True
+            return values, central_differences(
+                lambda y: self.sample(y)[0], x, values, lower, upper, EPS
+            )
+        name = f"the Jacobian of {self.name}"
+        jacobian = real_array(given if self._jac is None else self._call(self._jac, x), name)
+        if jacobian.size != self.size * len(x) or (self.size > 1 and len(jacobian) != self.size):
+            raise ValueError(f"{name} has shape {jacobian.shape}; expected ({self.size}, {len(x)})")
+        return values, jacobian.reshape(self.size, len(x))
+
+    def _call(self, function: Callable[..., Any], x: Array) -> Any:
+        with np.errstate(**self._users_error_state):
+            return function(x.reshape(self._shape).copy(), *self._args)
+
+    def _values(self, given: Any) -> Array:
+        values = real_array(given, f"the value of {self.name}").ravel()
+        if self.size not in (-1, len(values)):
+            raise ValueError(
+                f"{self.name} gave {len(values)} values; expected {self.size}, as at x0"
+            )
+        self.size = len(values)
+        return values
+
+
+class NonlinearConstraints:
+    """Each finite limit of an inequality is a side. The equalities follow the sides.
+
+    Attributes
+    ----------
+    sides : int
+    sizes : ndarray
+        For each row, the largest that its terms have been.
+    """
+
+    def __init__(
+        self, given: dict[int, Any], shape: tuple[int, ...], x0: Array, box: tuple[Array, Array]
+    ) -> None:
+        self._functions = {
+            i: _Function(one, f"constraints[{i}]", shape) for i, one in given.items()
+        }
+        self._box, limits = box, []
+        for function in self._functions.values():
+            values = function.sample(x0)[0]
+            if not np.isfinite(values).all():
+                raise ValueError(
+                    f"{function.name} is not finite at x0; expected a start where it is"
+                )
+            limits.append(read_limits(*function.limits, len(values), function.name))
+        lower, upper = np.hstack(limits)
+        is_equality = lower == upper
+        kinds = (np.isfinite(upper) & ~is_equality, np.isfinite(lower) & ~is_equality, is_equality)
+        self._rows = np.concatenate([np.flatnonzero(kind) for kind in kinds])
+        self._signs = np.repeat([1.0, -1.0, 1.0], [kind.sum() for kind in kinds])
+        self._limits = np.where(self._signs > 0, upper[self._rows], lower[self._rows])
+        self.sides, self.sizes = int(kinds[0].sum() + kinds[1].sum()), np.abs(self._limits)
+        what = f"the Jacobian of {len(lower)} nonlinear constraints"
+        require_memory(8 * len(lower) * len(x0), what, "state them as one, by their maximum")
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    @property
+    def uses_differences(self) -> bool:
+        return any(function.uses_differences for function in self._functions.values())
+
+    def values(self, x: Array) -> Array:
+        return self._one_sided(
+            np.concatenate([one.sample(x)[0] for one in self._functions.values()])
+        )
+
+    def evaluate(self, x: Array) -> Limits:
+        parts = [function.evaluate(x, *self._box) for function in self._functions.values()]
+        values = self._one_sided(np.concatenate([part[0] for part in parts]))
+        slopes = self._signs[:, None] * np.vstack([part[1] for part in parts])[self._rows]
+        terms = np.abs(slopes) @ np.abs(x) + np.abs(self._limits) + np.abs(values)
+        self.sizes = np.where(np.isfinite(terms), np.maximum(self.sizes, terms), self.sizes)
+        violations, rounding = self.violations(values), 16 * EPS * terms
+        allowed = np.maximum(_FEASIBLE * np.minimum(self.sizes, 1.0), rounding)
+        return Limits(values, slopes, violations, rounding, bool(np.all(violations <= allowed)))
+
+    def violations(self, values: Array) -> Array:
+        return np.concatenate([np.maximum(values[: self.sides], 0.0), np.abs(values[self.sides :])])
+
+    def split(self, multipliers: Array) -> dict[int, Array]:
+        """One array for each of the user's objects, by its place among the constraints."""
+        sizes = [function.size for function in self._functions.values()]
+        joined = np.bincount(self._rows, self._signs * multipliers, sum(sizes)).astype(float)
+        return dict(zip(self._functions, np.split(joined, np.cumsum(sizes))[:-1], strict=True))
+
+    def _one_sided(self, values: Array) -> Array:
+        return self._signs * (values[self._rows] - self._limits)
