@@ -2,10 +2,12 @@
 
 from . import problems
 from ._check_oracle import OracleReport, check_oracle
+from ._decompose import Decomposition, decompose
 from ._lasso_path import LassoPath, lasso_path
 from ._minimize import minimize
 from .bundle._options import BundleTrustRegion
 from .dc._options import ProximalDC
+from .dual._blocks import UnboundedBlock
 from .model._domain import OutsideDomain
 from .model.terms._algebra import Oracle, Sum, Term
 from .model.terms._cvxpy import CvxpyTerm
@@ -27,6 +29,7 @@ __all__ = [
     "BundleTrustRegion",
     "Certificate",
     "CvxpyTerm",
+    "Decomposition",
     "GroupL2",
     "LassoPath",
     "Oracle",
@@ -42,7 +45,9 @@ __all__ = [
     "Step",
     "Sum",
     "Term",
+    "UnboundedBlock",
     "check_oracle",
+    "decompose",
     "lasso_path",
     "minimize",
     "problems",

@@ -6,18 +6,16 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ._run import DEFAULT_TOL, RunOptions, run
 from .bundle._options import BundleTrustRegion
 from .dc._options import ProximalDC
-from .model._inputs import describe, reject_unknown_keywords, require_choice, require_number
+from .model._inputs import describe, reject_unknown_keywords, require_choice
 from .model._problem import Problem
 from .proximal._options import ProximalPoint, default_inner
-from .run._budget import Budget
-from .run._driver import Driver, Step
+from .run._driver import Step
 from .run._method import Method
-from .run._progress import Progress
-from .run._result import Result, memory_of
+from .run._result import Result
 
-_DEFAULT_TOL = 1e-6
 _METHODS: dict[str, Callable[[], Method]] = {
     method.name: method for method in (BundleTrustRegion, ProximalPoint, ProximalDC)
 }
@@ -33,13 +31,15 @@ def minimize(
     method: str | Method | None = None,
     bounds: Any = None,
     constraints: Any = (),
-    tol: float | None = _DEFAULT_TOL,
+    tol: float | None = DEFAULT_TOL,
     maxfev: int | None = None,
     maxiter: int | None = None,
     time_limit: float | None = None,
     callback: Callable[[Step], object] | None = None,
     progress: bool | None = None,
     warm_start: Result | None = None,
+    checkpoint: Any = None,
+    executor: Any = None,
     **unknown: Any,
 ) -> Result:
     """Minimize a possibly nonsmooth function under bounds and constraints.
@@ -82,6 +82,10 @@ def minimize(
     warm_start : Result, optional
         An earlier result for the same objective. Its cuts are reused, and the run starts from
         its point or from `x0`, whichever is better. Constraints and `tol` may differ.
+    checkpoint : path, optional
+        The run is saved there as it goes, and resumes from there if the file exists.
+    executor : concurrent.futures.Executor or dask.distributed.Client, optional
+        Evaluates the black boxes of a sum. The run is the same as without it.
 
     Returns
     -------
@@ -103,11 +107,9 @@ def minimize(
     keywords = [name for name in inspect.signature(minimize).parameters if name != "unknown"]
     reject_unknown_keywords(unknown, keywords, "minimize")
     problem = Problem(fun, x0, jac, args, bounds, constraints, hess)
-    chosen = _choose(method, problem)
-    driver = Driver(problem, Budget(maxfev, maxiter, time_limit), callback, Progress(progress))
-    tol = _DEFAULT_TOL if tol is None else require_number(tol, "tol")
-    search = chosen._search(problem, tol, memory_of(warm_start, problem))
-    return driver.run(search, chosen.name)
+    budgets = (maxfev, maxiter, time_limit)
+    options = RunOptions(tol, budgets, callback, progress, warm_start, checkpoint, executor)
+    return run(problem, _choose(method, problem), options)
 
 
 def _choose(method: Any, problem: Problem) -> Method:

@@ -39,7 +39,7 @@ def test_demo_agrees_with_cvxpy():
 
 @pytest.mark.parametrize(
     ("package", "absent"),
-    [("bundletr", "cvxpy"), ("bundletr", "osqp"), ("subproblems", "bundletr")],
+    [*(("bundletr", name) for name in ("cvxpy", "osqp", "dask")), ("subproblems", "bundletr")],
 )
 def test_imports(package, absent):
     code = f"import sys, {package}; print({absent!r} in sys.modules)"

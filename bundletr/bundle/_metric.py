@@ -30,6 +30,13 @@ class Metric:
         self.units = np.ones(n)
         self.scaling = np.eye(n) if kind == "full" else self.units
 
+    @classmethod
+    def learnt(cls, kind: str, scaling: Array, units: Array, largest_partials: Array) -> Metric:
+        metric = cls("none", len(units))
+        metric.kind, metric.scaling, metric.units = kind, scaling, units
+        metric.largest_partials, metric._surveyed = largest_partials, _SURVEYED
+        return metric
+
     @property
     def in_use(self) -> Array:
         return self.scaling if self._held is None else self._held

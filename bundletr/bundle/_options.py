@@ -20,7 +20,7 @@ from ..model._inputs import (
 from ..model._problem import Problem
 from ..model._prox_check import check_prox
 from ..model._tolerance import Tolerance
-from ..run._method import Method, Search
+from ..run._method import Method
 from ._adaptive import AdaptiveBisection
 from ._bisection import Bisection, NewBisection
 from ._metric import Metric
@@ -63,6 +63,7 @@ class BundleTrustRegion(Method):
     """
 
     name: ClassVar[str] = "bundle-tr"
+    _takes_checkpoint: ClassVar[bool] = True
 
     qp: str | Backend = "auto"
     metric: str = "auto"
@@ -113,7 +114,7 @@ class BundleTrustRegion(Method):
         options.setdefault("metric", "none")
         return cls(**options, scheme=PublishedScheme(**given))
 
-    def _search(self, problem: Problem, tol: float, memory: Any) -> Search:
+    def _search(self, problem: Problem, tol: float, memory: Any) -> BundleSearch:
         return self._bundle_search(problem, tol, memory, self._bisection, GAP)
 
     def _bundle_search(

@@ -8,8 +8,9 @@ import numpy as np
 
 from subproblems._arrays import EPS, Array, Indices
 
+from ..model._batch import Wall
 from ..model._objective import Evaluation
-from ..model._oracle import Wall
+from ..model._primal import Primal, combination
 from ._trail import Trail
 
 WALL = -1  # the owner of a feasibility cut, whose error is its slack at the centre
@@ -31,6 +32,7 @@ class _Record(NamedTuple):
     source: int = _NO_SOURCE
     age: int = 0
     norm: float = 0.0
+    primal: int = 0  # the key of the answers behind it, or 0
 
 
 _RECORD = np.dtype(list(get_type_hints(_Record).items()))
@@ -47,6 +49,7 @@ class Cuts(NamedTuple):
     weights: Array
     owners: Indices
     offsets: Array  # of the walls
+    primals: list[Primal | None]
 
 
 class Bundle:
@@ -73,7 +76,7 @@ class Bundle:
         self._max_cuts, self._max_age = max_cuts, max_age
         self._subgradients = np.empty((0, len(centre)))
         self._records = np.empty(0, _RECORD)
-        self._size = 0
+        self._size, self._primals, self._last_key = 0, dict[int, Primal](), 0
 
     def __len__(self) -> int:
         return self._size
@@ -170,16 +173,21 @@ class Bundle:
         way = float(self.distance(point.x, self.centre))
         chosen = range(len(errors)) if owners is None else owners.tolist()
         records = [_Record(errors[j], distance=way, source=source, owner=j) for j in chosen]
-        new = [one for one in records if not self._renew(point.slopes[one.owner], one)]
+        primals = point.primals or [None] * len(errors)
+        new = [
+            one
+            for one in records
+            if not self._renew(point.slopes[one.owner], one, primals[one.owner])
+        ]
         self._make_room(len(new))
         for record in new:
-            self._append(point.slopes[record.owner], record)
+            self._append(point.slopes[record.owner], record, primals[record.owner])
 
     def add_wall(self, wall: Wall) -> None:
         self._column("age")[self.owners == WALL] += 1
         self._make_room(1)
         slack = wall.offset - float(wall.normal @ self.centre)
-        self._append(wall.normal, _Record(slack, offset=wall.offset, owner=WALL))
+        self._append(wall.normal, _Record(slack, offset=wall.offset, owner=WALL), wall.primal)
 
     def load(self, cuts: Cuts) -> None:
         """Take the centre and the cuts of another bundle, merging them if they are too many."""
@@ -189,7 +197,7 @@ class Bundle:
         for j in np.argsort(cuts.weights, kind="stable"):
             self._make_room(1)
             record = _Record(cuts.errors[j], cuts.weights[j], cuts.offsets[j], far, cuts.owners[j])
-            self._append(cuts.subgradients[j], record)
+            self._append(cuts.subgradients[j], record, cuts.primals[j])
 
     def clear(self) -> None:
         self._size = 0
@@ -211,8 +219,12 @@ class Bundle:
     def snapshot(self) -> Cuts:
         whole = np.isfinite(self.errors)
         subgradients = self.subgradients if whole.all() else self.subgradients[whole]
-        columns = (self._column(name)[whole] for name in ("error", "weight", "owner", "offset"))
-        return Cuts(self.centre, self.value, self.levels, subgradients, *columns)
+        errors, weights, owners, offsets, keys = (
+            self._column(name)[whole] for name in ("error", "weight", "owner", "offset", "primal")
+        )
+        of_each = (subgradients, errors, weights, owners, offsets)
+        primals = [self._primals.get(key) for key in keys.tolist()]
+        return Cuts(self.centre, self.value, self.levels, *of_each, primals)
 
     def _column(self, name: str) -> Any:
         return self._records[name][: self._size]
@@ -223,7 +235,7 @@ class Bundle:
             self.centre, self.trail.points[places[places >= 0]]
         )
 
-    def _renew(self, subgradient: Array, record: _Record) -> bool:
+    def _renew(self, subgradient: Array, record: _Record, primal: Primal | None) -> bool:
         """A term of a sum often stays on one piece, whose cut is then here already."""
         if len(self.levels) == 1 or self.bends[record.owner]:
             return False
@@ -231,15 +243,28 @@ class Bundle:
         for index in np.flatnonzero(is_like):
             if np.array_equal(self._subgradients[index], subgradient):
                 self._column("age")[index] = 0
-                self.errors[index] = min(record.error, self.errors[index])
+                if record.error < self.errors[index]:
+                    self.errors[index], self._column("primal")[index] = (
+                        record.error,
+                        self._keep(primal),
+                    )
                 return True
         return False
 
-    def _append(self, subgradient: Array, record: _Record) -> None:
+    def _keep(self, primal: Primal | None) -> int:
+        if primal is None:
+            return 0
+        self._last_key += 1
+        self._primals[self._last_key] = primal
+        return self._last_key
+
+    def _append(self, subgradient: Array, record: _Record, primal: Primal | None) -> None:
         if self._size == len(self._records):
             self._grow()
         self._write(
-            self._size, subgradient, record._replace(norm=float(np.linalg.norm(subgradient)))
+            self._size,
+            subgradient,
+            record._replace(norm=float(np.linalg.norm(subgradient)), primal=self._keep(primal)),
         )
         self._size += 1
 
@@ -255,6 +280,9 @@ class Bundle:
                 self._merge_lightest(np.flatnonzero(has_company))
             else:  # a wall beside the fewest cuts that will do
                 break
+        if self._primals:
+            keys = self._column("primal").tolist()
+            self._primals = {key: self._primals[key] for key in keys if key}
 
     def _merge_lightest(self, among: Indices) -> None:
         """Replace two cuts of one owner by their weighted mean.
@@ -272,7 +300,9 @@ class Bundle:
             shares @ one[pair] for one in (self.errors, self.offsets, self.distances)
         )
         record = _Record(error, total, offset, distance, owner, norm=float(np.linalg.norm(mean)))
-        self._write(pair[0], mean, record)
+        primals = map(self._primals.get, self._column("primal")[pair].tolist())
+        primal = self._keep(combination(zip(shares.tolist(), primals, strict=True)))
+        self._write(pair[0], mean, record._replace(primal=primal))
         self._remove(pair[1])
         self.merges += 1
 
@@ -289,6 +319,6 @@ class Bundle:
 
     def _grow(self) -> None:
         capacity = max(min(max(_FIRST_CAPACITY, 4 * self._size), self._max_cuts), self._size + 1)
-        subgradients, records = np.empty((capacity, len(self.centre))), np.zeros(capacity, _RECORD)
+        subgradients, records = np.zeros((capacity, len(self.centre))), np.zeros(capacity, _RECORD)
         subgradients[: self._size], records[: self._size] = self.subgradients, self._records
         self._subgradients, self._records = subgradients, records

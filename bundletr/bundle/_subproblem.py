@@ -42,11 +42,14 @@ class Subproblem:
     def solve(self, statement: Statement, t: float, metric: Metric) -> tuple[BundleStep, Minorant]:
         """The step, and the known terms' part in it."""
         accuracy = Accuracy(self._gap, GAP * self._tolerance.target)
-        if self._known is not None:
-            return self._solve_composite(self._known, statement, t, metric, accuracy)
-        cuts, errors, owners = statement.model
-        if statement.tilt is not None:
-            cuts = cuts - np.outer(owners == 0, statement.tilt)
+        known, (cuts, errors, owners) = self._known, statement.model
+        if known is not None and not (known.is_linear and len(cuts)):
+            return self._solve_composite(known, statement, t, metric, accuracy)
+        linear = np.zeros(len(statement.x)) if known is None else known.smooth.linear
+        if known is not None or statement.tilt is not None:  # linear terms join the first model
+            cuts = cuts + np.outer(
+                owners == 0, linear if statement.tilt is None else linear - statement.tilt
+            )
         step = solve_bundle_qp(
             cuts,
             errors,
@@ -60,7 +63,7 @@ class Subproblem:
             atol=accuracy.absolute,
             leeway=statement.leeway,
         )
-        return step, Minorant(np.zeros(len(statement.x)), 0.0)
+        return step, Minorant(linear, 0.0)
 
     def _solve_composite(
         self, known: Known, statement: Statement, t: float, metric: Metric, accuracy: Accuracy

@@ -11,10 +11,10 @@ class Trail:
     """A ring of points, each known by the serial number that `append` gave it."""
 
     def __init__(self, n: int, models: int) -> None:
-        self._points = np.empty(
+        self._points = np.zeros(
             (min(_MOST_POINTS, max(1, _MOST_NUMBERS // max(n, models // 10))), n)
         )
-        self._levels = np.empty((len(self._points), models))
+        self._levels = np.zeros((len(self._points), models))
         self._count = 0
 
     @property

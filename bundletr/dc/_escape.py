@@ -35,7 +35,11 @@ class Escape:
     def attempt(self) -> Iteration | None:
         """The first step that another cut of q makes serious, if there is one."""
         state, t, self.proof_before = self._state, self._state.bisection.t, self._search.proof()
-        for state.model.tilt, state.model.tilt_error in self._other_cuts():
+        assert state.centre.tilt is not None
+        seen = [state.centre.tilt.slope]
+        for x in self._samples(state.centre.x):
+            if not self._take_cut_from(x, seen):
+                continue
             state.bisection.jump(t)
             state.watch.forget()
             state.share.stop_probing()
@@ -55,18 +59,19 @@ class Escape:
                 return outcome
         return None
 
-    def _other_cuts(self) -> Iterator[tuple[Tilt, float]]:
+    def _take_cut_from(self, x: Array, seen: list[Array]) -> bool:
+        """Put q's cut from x in the model, unless it is of no use."""
         state, centre = self._state, self._state.centre
         assert centre.tilt is not None
-        seen = [centre.tilt.slope]
-        for x in self._samples(centre.x):
-            value, slope = state.problem.evaluate_concave(x)
-            value += float(slope @ (centre.x - x))
-            error = max(centre.tilt.value - value, 0.0)
-            is_allowed = not state.bisection.is_fixed or error <= state.tolerance.target
-            if np.isfinite(value) and is_allowed and not any(_is_like(slope, one) for one in seen):
-                seen.append(slope)
-                yield Tilt(value, slope), error
+        value, slope = state.problem.evaluate_concave(x)
+        value += float(slope @ (centre.x - x))
+        error = max(centre.tilt.value - value, 0.0)
+        is_allowed = not state.bisection.is_fixed or error <= state.tolerance.target
+        if not (np.isfinite(value) and is_allowed) or any(_is_like(slope, one) for one in seen):
+            return False
+        seen.append(slope)
+        state.model.tilt, state.model.tilt_error = Tilt(value, slope), error
+        return True
 
     def _samples(self, x: Array) -> Iterator[Array]:
         """Opposite pairs, from near to far."""

@@ -36,6 +36,7 @@ class ProximalDC(Method):
     """
 
     name: ClassVar[str] = "proximal-dc"
+    _takes_checkpoint: ClassVar[bool] = True
 
     step: float | Sequence[float] | Callable[[int], float] | None = None
     _: KW_ONLY

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._inputs import real_array, require_finite
+from ._primal import Primal
 
 
 class OutsideDomain(Exception):  # noqa: N818
@@ -39,6 +40,7 @@ class OutsideDomain(Exception):  # noqa: N818
         if not self.normal.any() and limit >= 0:
             raise ValueError("the normal of OutsideDomain is zero, so it cuts nothing off")
         self.offset = float(limit.item())
+        self._primal: Primal | None = None  # the ray of a block that is unbounded
         super().__init__(self.normal, self.offset)
 
     def __str__(self) -> str:

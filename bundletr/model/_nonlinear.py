@@ -109,13 +109,14 @@ class NonlinearConstraints:
         self._functions = {
             i: _Function(one, f"constraints[{i}]", shape) for i, one in given.items()
         }
-        self._box, limits = box, []
+        self._box, limits, at_x0, self.uses_differences = box, [], [], False
         for function in self._functions.values():
             values = function.sample(x0)[0]
             if not np.isfinite(values).all():
                 raise ValueError(
                     f"{function.name} is not finite at x0; expected a start where it is"
                 )
+            at_x0.append(values)
             limits.append(read_limits(*function.limits, len(values), function.name))
         lower, upper = np.hstack(limits)
         is_equality = lower == upper
@@ -124,15 +125,12 @@ class NonlinearConstraints:
         self._signs = np.repeat([1.0, -1.0, 1.0], [kind.sum() for kind in kinds])
         self._limits = np.where(self._signs > 0, upper[self._rows], lower[self._rows])
         self.sides, self.sizes = int(kinds[0].sum() + kinds[1].sum()), np.abs(self._limits)
+        self.latest = (x0, self._one_sided(np.concatenate(at_x0)))  # a point and its values
         what = f"the Jacobian of {len(lower)} nonlinear constraints"
         require_memory(8 * len(lower) * len(x0), what, "state them as one, by their maximum")
 
     def __len__(self) -> int:
         return len(self._rows)
-
-    @property
-    def uses_differences(self) -> bool:
-        return any(function.uses_differences for function in self._functions.values())
 
     def values(self, x: Array) -> Array:
         return self._one_sided(
@@ -141,13 +139,24 @@ class NonlinearConstraints:
 
     def evaluate(self, x: Array) -> Limits:
         parts = [function.evaluate(x, *self._box) for function in self._functions.values()]
+        self.uses_differences |= any(one.uses_differences for one in self._functions.values())
         values = self._one_sided(np.concatenate([part[0] for part in parts]))
         slopes = self._signs[:, None] * np.vstack([part[1] for part in parts])[self._rows]
         terms = np.abs(slopes) @ np.abs(x) + np.abs(self._limits) + np.abs(values)
         self.sizes = np.where(np.isfinite(terms), np.maximum(self.sizes, terms), self.sizes)
+        self.latest = (x, values) if np.isfinite(values).all() else self.latest
         violations, rounding = self.violations(values), 16 * EPS * terms
         allowed = np.maximum(_FEASIBLE * np.minimum(self.sizes, 1.0), rounding)
         return Limits(values, slopes, violations, rounding, bool(np.all(violations <= allowed)))
+
+    def repeats(self, x: Array, values: Array) -> bool:
+        """Whether the constraints have these values at x, as far as another computer would."""
+        sizes = (
+            np.abs(values)
+            + np.abs(self._limits)
+            + np.minimum(self.sizes + np.abs(self.latest[1]), 1.0)
+        )
+        return bool(np.all(np.abs(self.values(x) - values) <= _FEASIBLE * sizes))
 
     def violations(self, values: Array) -> Array:
         return np.concatenate([np.maximum(values[: self.sides], 0.0), np.abs(values[self.sides :])])

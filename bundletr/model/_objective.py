@@ -10,8 +10,10 @@ import numpy as np
 from subproblems._arrays import EPS, Array
 from subproblems._composite.known import Known
 
+from ._batch import BlackBox, Wall
 from ._nonlinear import Limits
-from ._oracle import BlackBox, CountedOracle, Sample, Wall
+from ._oracle import CountedOracle, Sample
+from ._primal import Primal
 
 _HUGE = 1e150  # the square of anything larger overflows
 
@@ -53,6 +55,7 @@ class Evaluation(NamedTuple):
     is_refused: bool = False  # by an oracle with a wall, or by a known term
     tilt: Tilt | None = None
     limits: Limits | None = None  # the nonlinear constraints
+    primals: Sequence[Primal | None] = ()  # for each model of a Lagrangian dual
 
     @property
     def is_finite(self) -> bool:
@@ -133,15 +136,16 @@ class Objective:
         """Add the subgradients of the black boxes."""
         if sample is None or not math.isfinite(point.value):
             return point
-        self.oracle.complete(point.x, sample, lower, upper)
-        return point._replace(subgradient=point.subgradient + sample.slopes.sum(axis=0))
+        slopes = self.oracle.slopes(point.x, sample, lower, upper)
+        subgradient = point.subgradient + slopes.sum(axis=0)
+        return point._replace(subgradient=subgradient, slopes=slopes, primals=sample.primals)
 
     def model_the_quadratics(self) -> None:
         """Make a black box of them if there is none, for equalities to bend its cuts."""
         if self.oracle.boxes or self.known is None:
             return
         smooth, zero = self.known.smooth, Known.zero(len(self.known.smooth.ridge))
-        self.oracle.boxes = [BlackBox(lambda x, *_: smooth.evaluate(x.ravel()), True)]
+        self.oracle.boxes = [BlackBox(lambda x, *_: smooth.evaluate(x.ravel()), True, is_ours=True)]
         self.known = None if self.known.is_smooth else replace(self.known, smooth=zero.smooth)
 
     def tilt_at(self, x: Array, lower: Array, upper: Array) -> Tilt:

@@ -1,9 +1,10 @@
-"""The user's black boxes behind one checked, counted call."""
+"""The user's black boxes behind one checked, counted round."""
 
 import inspect
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,28 +12,15 @@ import numpy as np
 
 from subproblems._arrays import EPS, Array
 
+from ._batch import Batch, BlackBox, Wall
 from ._differences import central_differences
-from ._domain import OutsideDomain
-from ._inputs import as_ndarray, describe, flat_like, real_array
+from ._inputs import describe
+from ._primal import Primal, combination
+from ._workers import Only, Workers, workers_for
 
 ORACLE_ROUNDING = 64  # units of precision that an oracle may lose in its own sums
-
-
-class BlackBox(NamedTuple):
-    """``weight * fun``, and what messages call it."""
-
-    fun: Callable[..., Any]
-    jac: Any
-    weight: float = 1.0
-    name: str = "fun"
-    is_smooth: bool = False
-
-
-class Wall(NamedTuple):
-    """The half-space ``normal @ x <= offset`` that holds the domain; the normal has length 1."""
-
-    normal: Array
-    offset: float
+_MOST_BATCHES = 100  # about; more would cost an executor more than they balance its load
+_MOST_NUMBERS = 10**7  # in the slopes of all batches
 
 
 class Sample(NamedTuple):
@@ -40,8 +28,14 @@ class Sample(NamedTuple):
 
     levels: Array
     slopes: Array
-    pending: dict[int, float]  # the values of the boxes whose subgradient is not yet in
+    bare: dict[int, float]  # the values of the boxes that gave no subgradient
     walls: list[Wall]
+    primals: list[Primal | None]
+    value_eps: float
+    eps: float
+
+
+Round = Callable[[Array, Only], Sample]
 
 
 def check_callables(fun: Any, jac: Any, name: str = "fun") -> None:
@@ -53,7 +47,7 @@ def check_callables(fun: Any, jac: Any, name: str = "fun") -> None:
 
 
 class CountedOracle:
-    """Calls the boxes on private copies in the shape of x0, and cleans up what comes back.
+    """Calls the boxes on private copies in the shape of x0, in sums of a fixed order.
 
     Attributes
     ----------
@@ -64,47 +58,79 @@ class CountedOracle:
     value_eps, eps : float
         The coarsest floating-point precision that the values came in, and that anything did.
     uses_differences : bool
+    shapes : dict
+        Those of the blocks' solutions, by the first block of each batch.
     before_call : callable
         Run before each round; it may raise to prevent it.
+    round : callable
+        Makes a round. A checkpoint puts itself in between.
     """
 
     def __init__(self, boxes: Sequence[BlackBox], args: Any, shape: tuple[int, ...]) -> None:
-        self.boxes, self._shape, self._n = boxes, shape, math.prod(shape)
+        self.boxes, self._shape = boxes, shape
         self._args = args if isinstance(args, tuple) else (args,)
         self._users_error_state: Any = np.geterr()
         self.calls, self.models = 0, min(len(boxes), 1)
         self.value_eps = self.eps = EPS
         self.uses_differences = False
+        self.shapes: dict[int, list[tuple[int, ...]]] = {}
         self.before_call: Callable[[], None] = lambda: None
+        self.round: Round = self.ask
+        self.executor: Any = None
+        self._batches: list[Batch] = []
+        self._workers: Workers | None = None
 
-    def sample(self, x: Array) -> Sample:
+    def count(self) -> None:
+        self.before_call()
+        self.calls += 1
+
+    def sample(self, x: Array, only: Only = None) -> Sample:
         """The values at x, and the subgradients that come with them. The caller counts it."""
-        sample = Sample(np.zeros(self.models), np.zeros((self.models, self._n)), {}, [])
-        for index, box in enumerate(self.boxes):
-            value, beside = self._ask(box, x, sample.walls)
-            sample.levels[self._model_of(index)] += box.weight * value
-            if beside is None or callable(box.jac):
-                sample.pending[index] = value
-            elif math.isfinite(value):
-                sample.slopes[self._model_of(index)] += self._subgradient(box, beside)
+        sample = self.round(x, only) if self.boxes else self.ask(x, only)
+        self.value_eps = max(self.value_eps, sample.value_eps)
+        self.eps = max(self.eps, sample.eps, self.value_eps)
         return sample
 
-    def complete(self, x: Array, sample: Sample, lower: Array, upper: Array) -> None:
-        """Add the subgradients that take further calls."""
-        bare = {}
-        for index, value in sample.pending.items():
-            box = self.boxes[index]
-            if callable(box.jac):
-                given = self.call_at(box.jac, x)
-                sample.slopes[self._model_of(index)] += self._subgradient(box, given)
-            else:
-                self._start_differences(box)
-                bare[index] = value
-        if bare:
-            here = self._levels(bare)
-            sample.slopes[:] += central_differences(
-                lambda y: self._levels_at(y, list(bare)), x, here, lower, upper, self.value_eps
-            )
+    def slopes(self, x: Array, sample: Sample, lower: Array, upper: Array) -> Array:
+        """The sample's slopes, with finite differences for the boxes that gave none."""
+        if not sample.bare:
+            return sample.slopes
+        self._start_differences(self.boxes[min(sample.bare)])
+
+        def levels_at(y: Array) -> Array:
+            self.count()
+            return self.sample(y, frozenset(sample.bare)).levels
+
+        models = [self._model_of(index) for index in sample.bare]
+        here = np.bincount(models, list(sample.bare.values()), self.models).astype(float)
+        return sample.slopes + central_differences(levels_at, x, here, lower, upper, self.value_eps)
+
+    def ask(self, x: Array, only: Only) -> Sample:
+        """Make a round, whatever the budget or a checkpoint says."""
+        if self._workers is None:
+            self._batches = self._in_batches()
+            self._workers = workers_for(self._batches, self.executor)
+        levels, slopes = np.zeros(self.models), np.zeros((self.models, len(x) * (only is None)))
+        sample = Sample(levels, slopes, {}, [], [None] * self.models, EPS, EPS)
+        for batch, answer in zip(self._batches, self._workers.answers(x, only), strict=True):
+            first, model = min(batch.boxes), self._model_of(min(batch.boxes))
+            levels[model] += answer.level
+            slopes[model] += answer.slope
+            sample.bare.update(answer.bare)
+            sample.walls.extend(answer.walls[: self.models - len(sample.walls)])  # as many as cuts
+            if answer.primal is not None and not answer.walls:
+                self._check_shapes(first, answer.shapes)
+                sample.primals[model] = combination(
+                    [(1, sample.primals[model]), (1, answer.primal)]
+                )
+            if answer.value_eps > sample.value_eps or answer.eps > sample.eps:
+                precisions = map(max, sample[-2:], (answer.value_eps, answer.eps))
+                sample = Sample(*sample[:-2], *precisions)
+        return sample
+
+    def close(self) -> None:
+        if self._workers is not None:
+            self._workers.close()
 
     def call_user(self, function: Callable[..., Any], *args: Any) -> Any:
         """Run the user's code under the user's own handling of floating-point errors."""
@@ -114,79 +140,39 @@ class CountedOracle:
     def call_at(self, function: Callable[..., Any], x: Array) -> Any:
         return self.call_user(function, x.reshape(self._shape).copy(), *self._args)
 
-    def count(self) -> None:
-        self.before_call()
-        self.calls += 1
-
     def _model_of(self, index: int) -> int:
         return index * self.models // len(self.boxes)
 
-    def _levels(self, values: dict[int, float]) -> Array:
-        levels = np.zeros(self.models)
-        for index, value in values.items():
-            levels[self._model_of(index)] += self.boxes[index].weight * value
-        return levels
+    def _in_batches(self) -> list[Batch]:
+        """They do not depend on the executor, and so neither does the rounding of the sums."""
+        most = min(_MOST_BATCHES, _MOST_NUMBERS // math.prod(self._shape))
+        count, parts = len(self.boxes), self.models * max(1, most // max(self.models, 1))
+        runs = groupby(range(count), lambda i: (i * parts // count, self.boxes[i].is_ours))
+        settings = (self._args, self._shape, self._users_error_state)
+        return [Batch({i: self.boxes[i] for i in run}, *settings) for _, run in runs]
 
-    def _levels_at(self, x: Array, indices: list[int]) -> Array:
-        self.count()
-        return self._levels({index: self._ask(self.boxes[index], x, [])[0] for index in indices})
-
-    def _ask(self, box: BlackBox, x: Array, walls: list[Wall]) -> tuple[float, Any]:
-        """The value, and whatever came beside it."""
-        try:
-            answer = self.call_at(box.fun, x)
-        except OutsideDomain as outside:
-            normal = flat_like(outside.normal, self._shape, f"the normal from {box.name}")
-            length = float(np.linalg.norm(normal)) or 1.0
-            if len(walls) < self.models:  # a round adds no more walls than it would add cuts
-                walls.append(Wall(normal / length, outside.offset / length))
-            return math.inf, None
-        is_pair = isinstance(answer, tuple | list) and len(answer) == 2
-        value, beside = answer if is_pair else (answer, None)
-        return self._value(value, box.name), beside
-
-    def _value(self, given: Any, name: str) -> float:
-        if isinstance(given, float):
-            return float(given)
-        if isinstance(given, tuple) and len(given) != 1:
-            raise ValueError(f"{name} returned {len(given)} items; expected (value, subgradient)")
-        value = real_array(given, f"the value from {name}")
-        self.value_eps = max(self.value_eps, _precision(given))
-        self.eps = max(self.eps, self.value_eps)
-        if value.size != 1:
+    def _check_shapes(self, first: int, shapes: list[tuple[int, ...]]) -> None:
+        earlier = self.shapes.setdefault(first, shapes)
+        if shapes != earlier:
+            i = next(i for i, shape in enumerate(shapes) if shape != earlier[i])
             raise ValueError(
-                f"the value from {name} has shape {value.shape}; expected one number, "
-                "as in `return value, subgradient`"
+                f"block {first + i} returned an x of shape {shapes[i]}; expected {earlier[i]} as "
+                "before, since its answers are averaged. Return None for x to do without"
             )
-        return float(value.item())
-
-    def _subgradient(self, box: BlackBox, given: Any) -> Array:
-        source = box.name.replace("fun", "jac") if callable(box.jac) else box.name
-        subgradient = flat_like(given, self._shape, f"the subgradient from {source}")
-        self.eps = max(self.eps, _precision(given))
-        return box.weight * subgradient
 
     def _start_differences(self, box: BlackBox) -> None:
-        if box.jac:
-            raise ValueError(f"{box.name} returned a bare value; expected (value, subgradient)")
         if not self.uses_differences:
             self.uses_differences = True
-            warnings.warn(
+            warn(
                 f"{box.name} returned no subgradient, so finite differences are used. They are "
                 "unreliable at kinks and the result is never OPTIMAL. Return (value, subgradient), "
-                "or pass jac.",
-                stacklevel=_levels_to_caller(),
+                "or pass jac."
             )
 
 
-def _precision(numbers: Any) -> float:
-    dtype = as_ndarray(numbers, "the answer of fun").dtype
-    return max(EPS, float(np.finfo(dtype).eps)) if dtype.kind == "f" else EPS
-
-
-def _levels_to_caller() -> int:
-    """The `stacklevel` of the first frame outside this package."""
-    package, frame, levels = Path(__file__).parents[1], inspect.currentframe(), 0
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn in the name of the first frame outside this package."""
+    package, frame, levels = Path(__file__).parents[1], inspect.currentframe(), 1
     while frame is not None and package in Path(frame.f_code.co_filename).parents:
         frame, levels = frame.f_back, levels + 1
-    return levels
+    warnings.warn(message, category, stacklevel=levels)

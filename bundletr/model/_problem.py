@@ -1,6 +1,7 @@
 """One problem as a method sees it, with the best point found so far."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,9 @@ from ._constraints import Constraints
 from ._inputs import describe, read_matrix, starting_point
 from ._nonlinear import NonlinearConstraints
 from ._objective import Evaluation, Objective, Tilt
+from ._oracle import CountedOracle
 from ._scipy_forms import sort_constraints
+from ._workers import check_executor
 from .terms._algebra import objective_parts
 
 
@@ -56,11 +59,40 @@ class Problem:
 
     @property
     def uses_differences(self) -> bool:
-        concave, nonlinear = self.objective.concave, self.nonlinear
-        in_others = (concave and concave.oracle.uses_differences) or (
-            nonlinear and nonlinear.uses_differences
-        )
-        return self.oracle.uses_differences or bool(in_others)
+        in_constraints = self.nonlinear is not None and self.nonlinear.uses_differences
+        return in_constraints or any(oracle.uses_differences for oracle in self.oracles)
+
+    @property
+    def oracles(self) -> list[CountedOracle]:
+        """That of p, and that of q if there is one."""
+        concave = self.objective.concave
+        return [self.oracle] if concave is None else [self.oracle, concave.oracle]
+
+    def use_executor(self, executor: Any) -> None:
+        check_executor(executor)
+        for oracle in self.oracles:
+            oracle.executor = executor
+
+    def close(self) -> None:
+        for oracle in self.oracles:
+            oracle.close()
+
+    def progress(self) -> Any:
+        """All that a run changes here, for `resume`."""
+        region, nonlinear = self.constraints.region, self.nonlinear
+        oracles = [
+            (one.calls, one.value_eps, one.eps, one.uses_differences) for one in self.oracles
+        ]
+        learnt = None if nonlinear is None else (nonlinear.sizes, nonlinear.uses_differences)
+        return self.best, oracles, (region.row_lower, region.row_upper), learnt
+
+    def resume(self, progress: Any) -> None:
+        self.best, oracles, (lower, upper), learnt = progress
+        for one, counts in zip(self.oracles, oracles, strict=True):
+            one.calls, one.value_eps, one.eps, one.uses_differences = counts
+        self.constraints.region = replace(self.constraints.region, row_lower=lower, row_upper=upper)
+        if self.nonlinear is not None and learnt is not None:
+            self.nonlinear.sizes, self.nonlinear.uses_differences = learnt
 
     def evaluate(self, x: Array) -> Evaluation:
         """Call the oracle and the constraints at x, which must be within the bounds."""

@@ -36,6 +36,17 @@ class Tolerance:
         self._value = self._rounding = 0.0
         self.first_value, self.first_change, self.noise = -np.inf, 0.0, 0.0
 
+    @classmethod
+    def at(cls, value: float, first_value: float, first_change: float) -> Tolerance:
+        """The scales of an earlier run, without its `tol`."""
+        tolerance = cls(0.0)
+        tolerance._value, tolerance.first_value, tolerance.first_change = (
+            value,
+            first_value,
+            first_change,
+        )
+        return tolerance
+
     def move_to(self, centre: Evaluation, objective: Objective) -> None:
         self._value = centre.value
         of_values = objective.oracle.value_eps * float(np.abs(centre.levels).sum())

@@ -41,6 +41,7 @@ class ProximalPoint(Method):
     """
 
     name: ClassVar[str] = "proximal-point"
+    _takes_checkpoint: ClassVar[bool] = True
 
     step: float | None = None
     sigma: float = 0.1

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -43,6 +43,20 @@ class Step:
     nfev: int
 
 
+class Saver(Protocol):
+    """A checkpoint, as the driver sees it."""
+
+    @property
+    def is_replaying(self) -> bool:
+        """Whether the run is going over steps that an earlier process has reported."""
+
+    def after_step(self, is_last: bool) -> None:
+        """The search is between two steps."""
+
+    def close(self) -> None:
+        """The run is over, for whatever reason."""
+
+
 class Driver:
     """Runs a search under the budget, reports each iteration, and builds the result."""
 
@@ -52,21 +66,39 @@ class Driver:
         budget: Budget,
         callback: Callable[[Step], object] | None,
         progress: Progress,
+        present: Callable[[Any, Result], Result] | None,
     ) -> None:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback is {describe(callback)}; expected a callable or None")
-        self._problem, self._budget = problem, budget
+        self._problem, self._budget, self._present = problem, budget, present
         self._callback, self._progress = callback, progress
         self._rows: list[dict[str, Any]] = []
-        self._iteration = 0  # the one under way
+        self._earlier_seconds, self.has_started = 0.0, False
         problem.oracle.before_call = lambda: budget.allow_call(
-            problem.oracle.calls, self._iteration
+            problem.oracle.calls, self.has_started * (self.iterations + 1)
         )
 
-    def run(self, search: Search, method: str) -> Result:
+    @property
+    def iterations(self) -> int:
+        return len(self._rows)
+
+    def resume(self, history: dict[str, Array], iterations: int, has_started: bool) -> None:
+        """Go on after these iterations of an earlier process."""
+        columns = {name: column[:iterations].tolist() for name, column in history.items()}
+        self._rows = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]
+        self._earlier_seconds = self._rows[-1]["seconds"] if self._rows else 0.0
+        self.has_started = has_started
+
+    def history(self, search: Search) -> dict[str, Array]:
+        columns = ("value", "violation", *search.columns, "calls", "seconds")
+        return {name: np.array([row.get(name, np.nan) for row in self._rows]) for name in columns}
+
+    def run(self, search: Search, method: str, saver: Saver | None) -> Result:
         with np.errstate(all="ignore"):  # inf and NaN are handled on purpose
             try:
-                return self._result(search, method, self._loop(search))
+                return self._result(search, method, self._loop(search, saver))
             except BaseException as error:
                 stop = Stop(Status.STOPPED, f"Interrupted by {type(error).__name__}.")
                 with suppress(Exception):  # the first error is the one to report
@@ -75,34 +107,44 @@ class Driver:
                 raise
             finally:
                 self._progress.close()
+                if saver is not None:
+                    saver.close()
 
-    def _loop(self, search: Search) -> Stop:
+    def _loop(self, search: Search, saver: Saver | None) -> Stop:
         try:
-            stop = search.start()
+            stop = None if self.has_started else search.start()
+            self.has_started = True
             while stop is None:
-                self._iteration += 1
-                outcome = search.step()
-                stop = outcome if isinstance(outcome, Stop) else self._report(outcome)
+                if isinstance(outcome := search.step(), Stop):
+                    return outcome
+                self._record(outcome)
+                stop = None if saver and saver.is_replaying else self._call_back(outcome)
+                if saver is not None:
+                    saver.after_step(is_last=stop is not None)
         except BudgetSpent as spent:
             return spent.stop
         return stop
 
-    def _report(self, iteration: Iteration) -> Stop | None:
-        problem = self._problem
+    def _record(self, iteration: Iteration) -> None:
         row = {
             "value": iteration.value,
-            "violation": problem.max_violation(iteration.x, iteration.violation),
+            "violation": self._problem.max_violation(iteration.x, iteration.violation),
             **iteration.columns,
-            "calls": problem.oracle.calls,
-            "seconds": self._budget.elapsed,
+            "calls": self._problem.oracle.calls,
+            "seconds": self._earlier_seconds + self._budget.elapsed,
         }
         self._rows.append(row)
-        self._progress.update(len(self._rows), row)
+        self._progress.update(self.iterations, row)
+
+    def _call_back(self, iteration: Iteration) -> Stop | None:
         if self._callback is None:
             return None
+        problem = self._problem
         shown = iteration if iteration.is_iterate else problem.best
-        x, value, maxcv = shown.x, shown.value, problem.max_violation(shown.x, shown.violation)
-        step = Step(problem.shaped(x), value, maxcv, len(self._rows), problem.oracle.calls)
+        maxcv = problem.max_violation(shown.x, shown.violation)
+        step = Step(
+            problem.shaped(shown.x), shown.value, maxcv, self.iterations, problem.oracle.calls
+        )
         try:
             problem.oracle.call_user(self._callback, step)
         except StopIteration:
@@ -110,9 +152,6 @@ class Driver:
         return None
 
     def _result(self, search: Search, method: str, stop: Stop) -> Result:
-        columns = ("value", "violation", *search.columns, "calls", "seconds")
-        history = {
-            name: np.array([row.get(name, np.nan) for row in self._rows]) for name in columns
-        }
-        fields = {"method": method, "nit": len(self._rows), "history": history}
-        return build_result(self._problem, stop, search.proof(), search.memory(), **fields)
+        fields = {"method": method, "nit": self.iterations, "history": self.history(search)}
+        result = build_result(self._problem, stop, search.proof(), search.memory(), **fields)
+        return result if self._present is None else self._present(search, result)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -58,11 +59,16 @@ class Method(ABC):
     """The base of the frozen dataclasses that hold a method's options."""
 
     name: ClassVar[str]
+    _takes_checkpoint: ClassVar[bool] = False
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         reject_unknown_keywords(options, (field.name for field in fields), cls.__name__)
         return super().__new__(cls)
+
+    def _settings(self) -> str:
+        """The options, in words that are the same in any process."""
+        return re.sub(r" at 0x\w+", "", repr(self))
 
     @abstractmethod
     def _search(self, problem: Problem, tol: float, memory: Any) -> Search:

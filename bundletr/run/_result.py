@@ -1,7 +1,7 @@
 """What the user gets back."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -13,8 +13,6 @@ from ..model._inputs import describe
 from ..model._problem import Problem
 from ._method import Proof
 from ._status import Status, Stop
-
-_SHOWN = ("status", "message", "fun", "x", "maxcv", "lower_bound", "nfev", "nit", "method")
 
 
 @dataclass(frozen=True)
@@ -62,9 +60,13 @@ class Result(OptimizeResult):
         One entry per iteration in each column, as ``pandas.DataFrame`` takes it.
     """
 
+    _shown: ClassVar[tuple[str, ...]] = (
+        *("status", "message", "fun", "x", "maxcv", "lower_bound", "nfev", "nit", "method"),
+    )
+
     def __repr__(self) -> str:
         with np.printoptions(precision=6, threshold=8, edgeitems=3, linewidth=87):
-            texts = {name: str(self[name]) for name in _SHOWN if name in self}
+            texts = {name: str(self[name]) for name in self._shown if name in self}
         indent = "\n" + " " * 13
         return "\n".join(
             f"{name:>11}: {text.replace(chr(10), indent)}" for name, text in texts.items()
@@ -107,7 +109,9 @@ def _least_change(subgradient: Array, problem: Problem) -> float:
     return least - float(subgradient @ problem.best.x) - 4 * EPS * abs(least)
 
 
-class _Point(NamedTuple):
+class Point(NamedTuple):
+    """The least that a run leaves for the next."""
+
     x: Array
 
 
@@ -117,7 +121,8 @@ def memory_of(warm_start: Any, problem: Problem) -> Any:
         return None
     if not isinstance(warm_start, Result):
         raise TypeError(f"warm_start is {describe(warm_start)}; expected a result of bundletr")
-    if np.size(warm_start["x"]) != problem.n:
-        sizes = f"{np.size(warm_start['x'])} variables, but x0 has {problem.n}"
+    x = np.array(warm_start.get("prices", warm_start["x"]), dtype=float).ravel()
+    if len(x) != problem.n:
+        sizes = f"{len(x)} variables, but x0 has {problem.n}"
         raise ValueError(f"warm_start has {sizes}; expected a result for the same objective")
-    return vars(warm_start).get("_memory") or _Point(np.array(warm_start["x"], dtype=float).ravel())
+    return vars(warm_start).get("_memory") or Point(x)

@@ -93,6 +93,10 @@ class Known:
     def is_smooth(self) -> bool:
         return not (self.has_domain or self.norms.has_groups or self.norms.weights.any())
 
+    @property
+    def is_linear(self) -> bool:
+        return self.is_smooth and self.smooth.is_diagonal and not self.smooth.ridge.any()
+
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """The value, and a subgradient of all but the proxes and cones."""
         value, gradient = self.smooth.evaluate(x)

@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from subproblems._arrays import Array
 
+from .._batch import BlackBox
 from .._inputs import describe, real_array
 from .._objective import Objective, Part
-from .._oracle import BlackBox, check_callables
+from .._oracle import check_callables
 
 
 class Term:
@@ -64,7 +65,11 @@ class Term:
         return (Part(1.0, self),)  # type: ignore[arg-type]
 
     def _as_subtracted(self) -> Any:
-        return BlackBox(lambda x, *_: self(x), True, name=repr(self)) if self._eps else self
+        return (
+            BlackBox(lambda x, *_: self(x), True, name=repr(self), is_ours=True)
+            if self._eps
+            else self
+        )
 
     def _others_slope(self, x: Array) -> Array | float:
         """The part of a subgradient that a run does not need, and so does not compute."""

@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from subproblems._arrays import Array
 
+from .._batch import BlackBox
 from .._inputs import flat_like, require_number
 from .._objective import Part
-from .._oracle import BlackBox
 from ._algebra import Term
 from ._norms import L1, checked_weights, shown
 
@@ -25,7 +25,7 @@ class _Folded(Term):
         return f"{type(self).__name__}({shown(self._weights)}, {self._end:g})"
 
     def _parts(self) -> tuple[Part, ...]:
-        concave = BlackBox(self._flattening, True, is_smooth=True)
+        concave = BlackBox(self._flattening, True, is_smooth=True, is_ours=True)
         return (Part(1.0, L1(self._weights)), Part(-1.0, concave))
 
     def _flattening(self, x: Array, *_: Any) -> tuple[float, Array]:

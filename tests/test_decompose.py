@@ -1,0 +1,244 @@
+"""Dual decomposition."""
+
+import os
+import tracemalloc
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pytest
+from generalized_assignment import agents_of, read
+from scipy import sparse
+from scipy.optimize import linprog
+
+import bundletr as bt
+
+
+def box_block(cost, usage, upper, prices):
+    """Variables between 0 and `upper`, which may be infinite."""
+    reduced = cost + prices @ usage
+    endless = np.flatnonzero((reduced < -1e-11) & np.isinf(upper))
+    if len(endless):
+        raise bt.UnboundedBlock(
+            np.eye(len(cost))[endless[0]], cost[endless[0]], usage[:, endless[0]]
+        )
+    x = np.where((reduced < 0) & np.isfinite(upper), upper, 0.0)
+    return x, cost @ x, usage @ x
+
+
+class BlockLP:
+    """Coupling rows of all four kinds, and in odd seeds some variables without an upper bound."""
+
+    def __init__(self, seed, blocks=None):
+        rng = np.random.default_rng(seed)
+        rows, count = rng.integers(1, 9), blocks or rng.integers(2, 70)
+        n = 12 * count
+        self.cost, self.usage = rng.normal(size=n), rng.normal(size=(rows, n))
+        self.bounds = np.where(rng.random(n) < 0.05 * (seed % 2), np.inf, rng.uniform(0.5, 2, n))
+        self.cost[np.isinf(self.bounds)] = rng.uniform(0.02, 0.3, np.isinf(self.bounds).sum())
+        inside, kinds = self.usage @ (0.5 * rng.random(n)), rng.integers(4, size=rows)
+        self.lower = inside - np.choose(kinds, [0, np.inf, 0.5, 0.5])
+        self.upper = inside + np.choose(kinds, [0, 0.5, np.inf, 0.5])
+        runs = np.split(np.arange(n), count)
+        self.blocks = [
+            partial(box_block, self.cost[i], self.usage[:, i], self.bounds[i]) for i in runs
+        ]
+
+    def solve(self, **options):
+        return bt.decompose(self.blocks, lower=self.lower, upper=self.upper, **options)
+
+    def reference(self):
+        rows, limits = np.vstack([self.usage, -self.usage]), np.append(self.upper, -self.lower)
+        kept, prices = np.isfinite(limits), np.zeros(len(limits))
+        plan = linprog(self.cost, rows[kept], limits[kept], bounds=[(0, u) for u in self.bounds])
+        assert plan.status == 0
+        prices[kept] = -plan.ineqlin.marginals
+        return plan.fun, np.subtract(*np.split(prices, 2))
+
+    def assert_consistent(self, result):
+        """The cost, usage and violation must be those of the recovered point."""
+        x = np.concatenate(result.x)
+        assert np.all((x >= -1e-12) & (x <= self.bounds + 1e-12))
+        assert (result.fun, *result.usage) == pytest.approx(
+            (self.cost @ x, *self.usage @ x), abs=1e-9
+        )
+        misses = np.maximum(self.lower - self.usage @ x, self.usage @ x - self.upper)
+        assert result.maxcv == pytest.approx(max(misses.max(), 0), abs=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_block_lps_agree_with_linprog(seed):
+    problem = BlockLP(seed)
+    result, (f_star, prices) = problem.solve(tol=1e-8, maxfev=150), problem.reference()
+    assert result.status is bt.Status.OPTIMAL
+    assert (result.lower_bound, result.fun) == pytest.approx((f_star, f_star), rel=1e-7)
+    assert result.lower_bound <= f_star + 1e-9
+    assert result.prices == pytest.approx(prices, abs=1e-4)
+    assert result.maxcv < 1e-7
+    problem.assert_consistent(result)
+
+
+@pytest.mark.parametrize("budget", [1, 2, 5, 40])
+@pytest.mark.parametrize("seed", [2, 5, 8])
+def test_any_status_and_a_bundle_that_must_merge(seed, budget):
+    problem = BlockLP(seed, blocks=6)
+    method = bt.BundleTrustRegion(max_cuts=4, max_models=2)
+    result = problem.solve(method=method, maxfev=budget)
+    assert -np.inf < result.lower_bound <= problem.reference()[0] + 1e-9
+    problem.assert_consistent(result)
+
+
+@pytest.mark.parametrize(
+    ("name", "relaxed", "integer", "rounds"),
+    [
+        ("c05100", 1923.975, 1931, 120),
+        ("d05100", 6345.412, 6353, 160),
+        ("d10200", 12418.362, 12430, 240),
+    ],
+)
+def test_generalized_assignment(name, relaxed, integer, rounds):
+    path = Path(os.environ.get("BUNDLETR_DATA", ""), "orlib_gap", name)
+    if not path.exists():
+        pytest.skip(f"{name} is not in a folder that BUNDLETR_DATA names")
+    costs, sizes, capacities = instance = read(path)
+    result = bt.decompose(agents_of(instance), lower=1, upper=1, prices0=np.zeros(costs.shape[1]))
+    assert result.status is bt.Status.OPTIMAL
+    assert relaxed < result.lower_bound <= integer
+    assert np.sum(result.x, axis=0) == pytest.approx(1, abs=1e-4)
+    assert np.sum(costs * result.x) == pytest.approx(result.lower_bound, rel=1e-6)
+    assert np.all(np.sum(sizes * result.x, axis=1) <= capacities + 1e-9)
+    assert result.nfev <= rounds
+
+
+def unit(row, cost, prices):
+    """Makes one unit for one of 40 markets, or none."""
+    made = float(cost + prices[row] < 0)
+    return made, cost * made, sparse.coo_array(([made], ([row],)), (40,))
+
+
+def test_ten_thousand_blocks_with_sparse_usage_in_bounded_memory():
+    costs = np.random.default_rng(0).random((250, 40))
+    blocks = [partial(unit, row, cost) for (_, row), cost in np.ndenumerate(costs)]
+    dense = [
+        partial(
+            lambda row, cost, p: (made := float(cost + p[row] < 0), cost * made, made * AXES[row]),
+            *one.args,
+        )
+        for one in blocks
+    ]
+    tracemalloc.start()
+    first = bt.decompose(blocks, lower=np.full(40, 100), maxfev=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    result = bt.decompose(dense, lower=np.full(40, 100), warm_start=first, tol=1e-5)
+    assert result.lower_bound == pytest.approx(np.sort(costs, axis=0)[:100].sum(), rel=1e-5)
+    assert (result.success, len(result.x)) == (True, 10_000)
+    assert result.history["cuts"].max() <= 430
+    assert peak < 20e6
+
+
+AXES = np.eye(40)
+
+
+@pytest.mark.parametrize(
+    "form", [sparse.csr_array, sparse.csc_matrix, lambda u: sparse.coo_array(u).T, list]
+)
+def test_forms_of_the_usage(form):
+    def reformed(block, prices):
+        x, cost, usage = block(prices)
+        return x.reshape(3, 4), np.array([cost]), form(usage[None] if form is not list else usage)
+
+    problem = BlockLP(2, blocks=4)
+    expected, problem.blocks = problem.solve(), [partial(reformed, one) for one in problem.blocks]
+    result = problem.solve()
+    assert (result.lower_bound, result.x[0].shape) == (pytest.approx(expected.lower_bound), (3, 4))
+
+
+def test_strictly_convex_blocks_args_and_blocks_without_x():
+    """Each block makes x at the cost a x**2 / 2."""
+
+    def plant(a, prices, scale):
+        x = -prices[0] / (a * scale)
+        return (x if a < 3 else None), scale * a * x**2 / 2, [x]
+
+    result = bt.decompose([partial(plant, a) for a in (1, 2, 4)], lower=7, upper=7, args=(10,))
+    assert result.prices == pytest.approx([-40], rel=1e-2)
+    assert (result.x[:2], result.x[2]) == (pytest.approx([4, 2], rel=1e-2), None)
+    assert (result.lower_bound, result.fun) == pytest.approx((140, 140), rel=1e-5)
+
+
+def test_a_start_at_which_blocks_are_unbounded():
+    cheap = partial(box_block, np.array([-1.0, -3.0]), np.array([[1.0, 2.0]]), np.full(2, np.inf))
+    result = bt.decompose([cheap], upper=4)
+    assert (result.lower_bound, *result.prices, *result.x[0]) == pytest.approx((-6, 1.5, 0, 2))
+
+
+def test_unbounded():
+    free = partial(box_block, np.array([-1.0]), np.array([[-1.0]]), np.array([np.inf]))
+    result = bt.decompose([free], upper=4)
+    assert (result.status, result.lower_bound, result.x) == (bt.Status.UNBOUNDED, -np.inf, None)
+
+
+@pytest.mark.parametrize("excess", [1, 1e-3])
+@pytest.mark.parametrize("cost", [0, 1, 1e6])
+def test_coupling_that_cannot_be_met(cost, excess):
+    block = partial(
+        box_block, cost * np.array([1.0, 2.0]), np.array([[1.0, 1], [1, -1]]), np.ones(2)
+    )
+    result = bt.decompose([block] * 3, lower=[6 + excess, -1], upper=[np.inf, 1])
+    assert (result.status, result.success) == (bt.Status.INFEASIBLE, False)
+    assert result.maxcv >= excess * 0.99
+    assert result.nfev < 60
+    assert bt.decompose([block] * 3, lower=[6, -1], upper=[np.inf, 1]).success
+
+
+def test_a_block_that_does_not_minimize_proves_nothing():
+    def contrary(block, prices):
+        return block(-prices)
+
+    problem = BlockLP(2, blocks=4)
+    problem.blocks[1] = partial(contrary, problem.blocks[1])
+    result = problem.solve()
+    assert (result.status, result.lower_bound) == (bt.Status.STALLED, -np.inf)
+    assert "does not minimize" in result.message
+
+
+def test_an_error_names_the_block_and_leaves_a_warm_start():
+    def fragile(prices):
+        calls.append(prices)
+        return block(prices) if len(calls) < 6 else 1 / 0
+
+    problem, calls, steps = BlockLP(4), [], []
+    block, problem.blocks[1] = problem.blocks[1], fragile
+    with pytest.raises(ZeroDivisionError) as caught:
+        problem.solve(callback=steps.append)
+    partial_result, problem.blocks[1] = caught.value.partial_result, block
+    assert "block 1" in caught.value.__notes__[0]
+    assert steps[-1].fun == partial_result.lower_bound >= partial_result.history["value"][-1]
+    problem.assert_consistent(partial_result)
+    result = problem.solve(warm_start=partial_result)
+    assert result.lower_bound == pytest.approx(problem.reference()[0])
+    problem.assert_consistent(result)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "options", "message"),
+    [
+        ([], {}, "blocks is empty"),
+        (print, {}, "expected a list of callables"),
+        ([3], {}, r"blocks\[0\] is 3"),
+        ([print], {"upper": None}, "both None"),
+        ([print], {"lower": 2}, "expected lower <= upper"),
+        ([print], {"upper": [1, 2], "prices0": [0, 0, 0]}, "expected 1 value or 3"),
+        ([print], {"method": "proximal-dc"}, "'bundle-tr' only"),
+        ([print], {"price0": 1}, "did you mean 'prices0'"),
+        ([lambda p: (0, 1)], {}, r"block 0 returned .* expected \(x, cost, usage\)"),
+        ([lambda p: (0, 1, [1, 2])], {}, r"usage of block 0 has shape \(2,\); expected \(1,\)"),
+        ([lambda p: (0, np.nan, [1])], {}, "cost of block 0 contains NaN"),
+        ([lambda p: ({"a": 1}, 0, [1])], {}, "x of block 0"),
+        ([lambda p: (np.ones(1 + (p[0] > 0)), 0, [2])], {}, r"x of shape \(2,\); expected \(1,\)"),
+    ],
+)
+def test_mistakes_are_named(blocks, options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        bt.decompose(blocks, **{"upper": 1} | options)
