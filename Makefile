@@ -18,11 +18,12 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.demo
+bench: $(VENV)/.demo $(VENV)/.dask
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/sums.py
 	$(BIN)/python benchmarks/lasso.py
+	$(BIN)/python benchmarks/decomposition.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -54,26 +54,29 @@ def busy_term(a: np.ndarray, b: np.ndarray, x: np.ndarray) -> tuple[float, np.nd
     return np.abs(residuals).sum(), np.sign(residuals) @ a
 
 
-def seconds_with(executor: Any) -> float:
+def seconds_with(executor: Any, count: int) -> float:
     rng = np.random.default_rng(0)
-    terms = [partial(busy_term, rng.normal(size=(20, 20)), rng.normal(size=20)) for _ in range(20)]
-    bt.minimize(bt.Sum(terms), np.zeros(20), executor=executor, maxfev=1)  # workers import
+    data = [(rng.normal(size=(20, 20)), rng.normal(size=20)) for _ in range(count)]
+    objective = bt.Sum(partial(busy_term, a, b) for a, b in data)
+    bt.minimize(objective, np.zeros(20), executor=executor, maxfev=1)  # the workers import
     started = time.perf_counter()
-    bt.minimize(bt.Sum(terms), np.zeros(20), executor=executor)
+    bt.minimize(objective, np.zeros(20), executor=executor)
     return time.perf_counter() - started
 
 
 def speed_table() -> None:
     from dask.distributed import Client
 
-    serial = seconds_with(None)
-    print(f"\n20 terms of {1e3 * TERM_SECONDS:.0f} ms: {serial:.1f} s in series")
-    with ProcessPoolExecutor(2) as pool:
-        print(f"a pool of two processes is {serial / seconds_with(pool):.2f} times as fast")
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     local = {"host": "127.0.0.1", "scheduler_kwargs": scheduler}
-    with Client(n_workers=2, threads_per_worker=1, **local) as client:
-        print(f"Dask with two workers is {serial / seconds_with(client):.2f} times as fast")
+    print(f"\n{'terms':>5}{'serial, s':>11}{'pool':>7}{'Dask':>7}  (times the serial speed)")
+    for count in (20, 60):
+        serial = seconds_with(None, count)
+        with ProcessPoolExecutor(2) as pool:
+            of_pool = serial / seconds_with(pool, count)
+        with Client(n_workers=2, threads_per_worker=1, **local) as client:
+            of_dask = serial / seconds_with(client, count)
+        print(f"{count:5}{serial:11.1f}{of_pool:7.2f}{of_dask:7.2f}")
 
 
 if __name__ == "__main__":
