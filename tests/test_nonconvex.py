@@ -130,3 +130,21 @@ def test_noise_below_tol_is_no_obstacle(seed):
     result, error = noisy_maxquad("normal", seed, tol=1e-2)
     assert result.status is bt.Status.OPTIMAL
     assert error <= 1e-2 * 1.84
+
+
+def test_a_cut_from_where_the_function_has_levelled_off_proves_nothing():
+    """A minimax fit of a logistic curve, which is a plane wherever the curve is saturated."""
+    years, rng = np.linspace(1950, 2020, 30), np.random.default_rng(1)
+    counts = 5e6 / (1 + np.exp(-0.1 * (years - 1990))) + 3e4 * rng.normal(size=120)[90:]
+
+    def largest_residual(x):
+        shares = (1 + np.tanh(x[1] * (years - x[2]) / 2)) / 2
+        residuals = x[0] * shares - counts
+        i = np.abs(residuals).argmax()
+        rate = x[0] * shares[i] * (1 - shares[i])
+        slope = np.array([shares[i], rate * (years[i] - x[2]), -rate * x[1]])
+        return abs(residuals[i]), np.sign(residuals[i]) * slope
+
+    result = bt.minimize(largest_residual, [1e6, 0.05, 2000], maxfev=1000)
+    assert result.status == bt.Status.STATIONARY
+    assert result.fun <= largest_residual([5e6, 0.1, 1990])[0]

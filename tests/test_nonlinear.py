@@ -246,3 +246,68 @@ def test_an_exception_in_a_constraint_keeps_the_work():
 def test_mistakes_are_named(constraint, message):
     with pytest.raises((ValueError, TypeError), match=message):
         bt.minimize(distance, np.zeros(3), constraints=constraint)
+
+
+@pytest.mark.parametrize("start", [50, 100, 200])
+@pytest.mark.parametrize("lower", [-np.inf, 2])
+def test_a_row_whose_scale_shrinks_by_many_decades(start, lower):
+    def total(x):
+        with np.errstate(over="ignore"):
+            return np.exp(x).sum()
+
+    row = NonlinearConstraint(total, lower, 2, jac=np.exp)
+    result = bt.minimize(lambda x: (-x.sum(), -np.ones(2)), [start, 0], constraints=row, maxfev=900)
+    assert result.success
+    assert result.x == pytest.approx([0, 0], abs=1e-2)
+
+
+@pytest.mark.parametrize("x0", [[1, 1], [0.1, 0.1], [20, 5], [100, 100]])
+def test_the_run_keeps_away_from_where_a_row_is_flat(x0):
+    """The can of least surface; at radius 0 the volume has no gradient."""
+
+    def surface(x):
+        return 2 * np.pi * x[0] * x.sum(), 2 * np.pi * (x.sum() * np.array([1, 0]) + x[0])
+
+    def volume(x):
+        return np.pi * x[0] ** 2 * x[1], np.pi * np.array([2 * x[0] * x[1], x[0] ** 2])
+
+    row = NonlinearConstraint(volume, 330, np.inf)
+    result = bt.minimize(surface, x0, bounds=(0, None), constraints=row, maxfev=300)
+    assert result.success
+    assert result.fun == pytest.approx(6 * np.pi * (165 / np.pi) ** (2 / 3), rel=1e-5)
+
+
+def from_3_1(x):
+    return (x - [3, 1]) @ (x - [3, 1]), 2 * (x - [3, 1])
+
+
+@pytest.mark.parametrize("factors", [[-2, -2], [2, 1], [2, 0], [4, 4]])
+@pytest.mark.parametrize("lower", [-np.inf, 1])
+def test_a_wrong_jacobian_is_named(factors, lower):
+    rows = NonlinearConstraint(
+        lambda x: [x[0], x @ x], [-9, lower], [9, 1], jac=lambda x: [[1, 0], factors * x]
+    )
+    result = bt.minimize(from_3_1, [4, 5], constraints=rows, maxfev=300)
+    assert result.status == bt.Status.STALLED
+    assert "The Jacobian of value 1 of constraints[0] is wrong" in result.message
+
+
+@pytest.mark.parametrize("x0", [[0, 0], [4, 5]])
+@pytest.mark.parametrize("lower", [-np.inf, 1])
+def test_noise_in_a_constraint_is_not_taken_for_infeasibility(x0, lower):
+    rng = np.random.default_rng(0)
+    row = NonlinearConstraint(lambda x: x @ x + 1e-4 * rng.normal(), lower, 1, jac=lambda x: 2 * x)
+    result = bt.minimize(from_3_1, x0, constraints=row, maxfev=300)
+    assert result.success or "noise of about" in result.message
+    assert result.fun == pytest.approx((10**0.5 - 1) ** 2, abs=1e-2)
+
+
+def test_differences_of_a_constraint_in_single_precision():
+    row = NonlinearConstraint(lambda x: np.float32(x @ x), -np.inf, 1)
+    result = bt.minimize(from_3_1, [4, 5], constraints=row, maxfev=100)
+    assert result.fun == pytest.approx((10**0.5 - 1) ** 2, rel=1e-5)
+
+
+def test_a_comparison_is_no_constraint():
+    with pytest.raises(TypeError, match=r"constraints\[0\] is True or False"):
+        bt.minimize(from_3_1, [0, 0], constraints={"type": "ineq", "fun": lambda x: x @ x <= 1})

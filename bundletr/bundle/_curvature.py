@@ -35,4 +35,7 @@ class Curvature:
         there = multipliers @ self._trail.levels[places].reshape(self._shape)
         ways, turns = (self._trail.points[places] - x) * is_known, (there[:, 1:] - slope) * is_known
         errors = (value - there[:, 0] + np.einsum("ij,ij->i", there[:, 1:], ways)) * is_known[:, 0]
-        return turns, errors, _SAFE * row_norms(turns * units) * row_norms(ways / units)
+        least = _SAFE * row_norms(turns * units) * row_norms(ways / units)
+        overflows = ~np.isfinite(errors + least)
+        turns[overflows] = errors[overflows] = least[overflows] = 0.0
+        return turns, errors, least

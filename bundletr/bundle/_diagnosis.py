@@ -5,11 +5,12 @@ two ends allow. Noise breaks that by the same amount at any distance, and a wron
 amount that is proportional to the distance. So two more calls tell the three apart.
 """
 
-from typing import NamedTuple
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from subproblems._arrays import Array
+from subproblems._arrays import Array, Indices
 
 from ..model._objective import Evaluation
 from ..model._oracle import ORACLE_ROUNDING
@@ -40,15 +41,47 @@ def diagnose(problem: Problem, point: Evaluation, toward: Array) -> Diagnosis:
         return Diagnosis(noise=max(close_by, further))
     if further > 0 and np.array_equal(near.levels, point.levels):
         return Diagnosis(noise=np.inf)
-    slope, move = near.slopes.sum(axis=0), near.x - nearer.x
-    expected = abs(slope @ move) + 0.01 * np.abs(slope) @ np.abs(move)
+    expected = _expected(near.slopes.sum(axis=0), near.x - nearer.x)
     return Diagnosis(is_wrong=bool(further > _PLAINLY * expected))
 
 
+def faulty_row(problem: Problem, x: Array, rows: Indices) -> tuple[int, Diagnosis] | None:
+    """The first of these nonlinear constraints that is wrong or noisy beside x.
+
+    A row is wrong only if two steps show it, as a kink may fake one, and these calls are free.
+    """
+    constraints, beside = problem.nonlinear, problem.neighbour(x)
+    if constraints is None or beside is None or not len(rows):
+        return None
+    move = 100 * max(_NEAR, np.sqrt(constraints.eps)) * (beside - x)
+    points = [problem.constraints.clip(x + share * move) for share in (1, 1 + _NEARER, 2, 3)]
+    limits = [constraints.evaluate(point) for point in points]
+    if not all(one.is_finite for one in limits):
+        return None
+    misses = [
+        _misses(b.values - a.values, a.slopes @ (q - p), b.slopes @ (q - p))
+        for (p, a), (q, b) in pairwise(zip(points, limits, strict=True))
+    ]
+    close_by, *further = misses - ORACLE_ROUNDING * constraints.eps * limits[0].terms
+    is_noisy = close_by > 10 * _NEARER * np.maximum(np.max(further, axis=0), 0.0)
+    is_wrong = np.min(further, axis=0) > _PLAINLY * _expected(limits[0].slopes, move)
+    for row in rows.tolist():
+        if is_noisy[row]:
+            return row, Diagnosis(noise=float(np.max(misses, axis=0)[row]))
+        if is_wrong[row] and not constraints.uses_differences:
+            return row, Diagnosis(is_wrong=True)
+    return None
+
+
+def _expected(slopes: Array, move: Array) -> Any:
+    return np.abs(slopes @ move) + 0.01 * np.abs(slopes) @ np.abs(move)
+
+
 def _mismatch(one: Evaluation, other: Evaluation) -> float:
-    """By how much the change in the values lies outside what the two subgradients predict."""
-    change, predictions = (
-        other.levels - one.levels,
-        [p.slopes @ (other.x - one.x) for p in (one, other)],
-    )
-    return float(np.abs(change - np.clip(change, *np.sort(predictions, axis=0))).sum())
+    move = other.x - one.x
+    return float(_misses(other.levels - one.levels, one.slopes @ move, other.slopes @ move).sum())
+
+
+def _misses(changes: Array, *predictions: Array) -> Array:
+    """By how much the changes in the values lie outside what the two ends' slopes predict."""
+    return np.abs(changes - np.clip(changes, *np.sort(predictions, axis=0)))

@@ -86,6 +86,22 @@ def noisy(scatter: float) -> Stop:
     )
 
 
+def wrong_jacobian(name: str) -> Stop:
+    return Stop(
+        Status.STALLED,
+        f"The Jacobian of {name} is wrong: it does not match the change in the values over a short "
+        "step. Correct it, or leave it out to use finite differences.",
+    )
+
+
+def noisy_constraint(name: str, noise: float) -> Stop:
+    return Stop(
+        Status.STALLED,
+        f"There is noise of about {noise:.0e} in {name}, so it cannot be met any more closely. "
+        "Compute it more accurately.",
+    )
+
+
 WRONG = (
     "The subgradient is wrong: it does not match the change in the values over a short step. "
     "bundletr.check_oracle can find the points that disagree."

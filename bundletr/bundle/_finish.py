@@ -5,7 +5,11 @@ import numpy as np
 from ..run._method import Iteration
 from ..run._status import Status, Stop
 from . import _endings as endings
+from ._diagnosis import faulty_row
 from ._state import State
+
+_STEPS_PER_CHECK = 100
+_NEAR_ITS_LIMIT = 1e-3  # of a row's terms
 
 
 class Finish:
@@ -14,6 +18,7 @@ class Finish:
     def __init__(self, state: State) -> None:
         self._state, self._problem = state, state.problem
         self._has_landed = self._has_looked_around = False
+        self._steps = 0
 
     def convergence(self) -> Stop:
         """The ending once no step promises anything."""
@@ -44,15 +49,41 @@ class Finish:
         state = self._state
         if stop.status is Status.STALLED and state.watch.is_unbounded(has_stalled=True):
             return endings.UNBOUNDED
+        is_success = stop.status in (Status.OPTIMAL, Status.STATIONARY)
+        if stop.status is not Status.UNBOUNDED and (fault := self._fault(is_success)):
+            return fault
         if stop.status is Status.INFEASIBLE or stop is endings.LOST_FEASIBILITY:
             return self._look_around() or stop
-        is_success = stop.status in (Status.OPTIMAL, Status.STATIONARY)
         if not (is_success or state.tolerance.scatter):
             return stop
         outcome = self._go_to_the_best() or self._land() or self._audit() or stop
         if outcome is stop and is_success and state.model.nonlinear is not None:
             self._problem.settle_on(state.centre)  # others may owe their value to a violation
         return outcome
+
+    def check_up(self) -> Stop | None:
+        """Now and then, see whether a faulty constraint is why the run goes on."""
+        self._steps += 1
+        return None if self._steps % _STEPS_PER_CHECK else self._fault(forgives_noise=False)
+
+    def _fault(self, forgives_noise: bool) -> Stop | None:
+        """Of a nonlinear constraint that is violated, near its limit, or has a multiplier."""
+        nonlinear = self._state.model.nonlinear
+        if nonlinear is None:
+            return None
+        is_near = nonlinear.centre.values >= -_NEAR_ITS_LIMIT * nonlinear.centre.terms
+        is_near[nonlinear.sides :] = True
+        rows = np.flatnonzero(is_near | (nonlinear.multipliers != 0))
+        if (found := faulty_row(self._problem, self._state.centre.x, rows)) is None:
+            return None
+        (row, (noise, is_wrong)), constraints = found, nonlinear.constraints
+        if is_wrong:
+            return endings.wrong_jacobian(constraints.name_of(row))
+        harmless = max(0.1 * constraints.allowed[row], 0.01 * nonlinear.centre.violations[row])
+        if forgives_noise or noise <= harmless:
+            return None
+        self._problem.settle_on(self._state.centre)  # others are more feasible by luck alone
+        return endings.noisy_constraint(constraints.name_of(row), noise)
 
     def _go_to_the_best(self) -> Iteration | None:
         """A local test speaks for the centre only, and the result is the best point."""
@@ -93,7 +124,7 @@ class Finish:
         state = self._state
         if self._constraints_bend() or state.guard.has_second_thoughts():
             return state.iteration("audit")
-        x = state.guard.audit_point()
+        x = state.guard.audit_point(state.centre)
         if x is None:
             return None
         point = self._problem.evaluate(x)

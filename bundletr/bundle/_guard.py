@@ -107,19 +107,19 @@ class ConvexityGuard:
                 tolerance.scatter = noise
         return True
 
-    def audit_point(self) -> Array | None:
+    def audit_point(self, centre: Evaluation) -> Array | None:
         """Once in a run, a point at which to test the convexity that the certificate assumes."""
         if self._has_audited or self.is_nonconvex or not self._problem.oracle.boxes:
             return None
-        self._has_audited, x = True, self._doubtful_point()
+        self._has_audited, x = True, self._doubtful_point(centre)
         return None if x is None else self._problem.constraints.clip(x)
 
-    def _doubtful_point(self) -> Array | None:
-        centre, beside = self._bundle.centre, self._problem.neighbour(self._bundle.centre)
+    def _doubtful_point(self, centre: Evaluation) -> Array | None:
+        beside = self._problem.neighbour(centre.x)
         if len(self._bundle) == self._problem.oracle.models:  # a zero slope may mark a maximum
             return beside
-        x = audit_point(self._bundle, self._problem.x0)
+        x = audit_point(self._bundle, centre, self._problem.x0)
         has_slope = self._has_slope | self._bundle.subgradients.any(axis=0)
         if beside is not None and not has_slope.all():  # the subgradient may leave a variable out
-            x = np.where(has_slope, centre if x is None else x, beside)
+            x = np.where(has_slope, centre.x if x is None else x, beside)
         return x

@@ -14,6 +14,7 @@ from ._restoration import Restoration
 
 _MARGIN = 1.5  # with c equal to the multipliers, the violation would cancel out of the decrease
 _FAR_FROM_DONE = 0.3  # with a smaller β, a growing t would only chase the objective
+_MOST_EXCESS = 1e3  # of c over what the last step needed
 _PATIENCE = 5  # steps in a row without a way toward feasibility
 
 
@@ -111,7 +112,7 @@ class NonlinearMerit(Merit):
     def move_to(self, point: Evaluation) -> None:
         super().move_to(point)
         self._least = 0.1 * float(np.linalg.norm(point.subgradient * self._model.metric.units))
-        self.penalty = (self.penalty + self._needed) / 2
+        self.penalty = min((self.penalty + self._needed) / 2, _MOST_EXCESS * self._needed)
 
     def weight(self, bisection: Bisection) -> float:
         """What is left of the violation at a feasible centre is worth nothing in the objective."""
@@ -151,7 +152,7 @@ class NonlinearMerit(Merit):
     def rejects(self, point: Evaluation) -> bool:
         assert point.limits is not None
         return self._nonlinear.strays(
-            point.limits.values, self._model.metric.size(self._model.bundle.centre)
+            point.limits, self._model.metric.size(self._model.bundle.centre)
         )
 
     def modelled(self, d: Array) -> float:

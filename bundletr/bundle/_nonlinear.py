@@ -7,7 +7,7 @@ from subproblems._arrays import EPS, Array, Indices, or_one, row_norms
 
 from ..model._nonlinear import Limits, NonlinearConstraints
 from ..model._objective import Evaluation
-from ._convexity import NOISE_LIMIT, contradiction
+from ._convexity import NOISE_LIMIT, audit_step, contradiction
 from ._curvature import Curvature
 from ._rows import Rows
 from ._store import Bundle
@@ -15,6 +15,8 @@ from ._store import Bundle
 MOST_NEW_CUTS = 50  # from one point, beside those of the sides that have a multiplier
 _MOST_AUDITS = 5
 _STRAY = 0.2  # of the change in a row over a step of the size of x
+_MEMORY = 1e3  # a row's scale is the largest that it has had, up to this many times its present one
+_COLLAPSE = 0.1  # of a gradient, in one step
 
 
 class NonlinearModel:
@@ -35,7 +37,7 @@ class NonlinearModel:
 
     def __init__(self, constraints: NonlinearConstraints, bundle: Bundle) -> None:
         self.constraints, self.bundle, self.sides = constraints, bundle, constraints.sides
-        self.targets, self.multipliers, self._lengths = np.zeros((3, len(constraints)))
+        self.targets, self.multipliers, self._lengths, self._sizes = np.zeros((4, len(constraints)))
         self.is_curved = np.zeros(len(constraints), dtype=bool)
         self._curvature = Curvature(len(bundle.centre), len(constraints) - self.sides)
 
@@ -56,22 +58,32 @@ class NonlinearModel:
     def violation(self, values: Array) -> float:
         return float(self.weights @ self.constraints.violations(values))
 
-    def strays(self, values: Array, size: float) -> bool:
-        """Whether a point with these values has gone far from feasibility, for an x of this size.
+    def strays(self, limits: Limits, size: float) -> bool:
+        """Whether a point has gone far from feasibility, for an x of this size.
 
-        Out there the objective may fall faster than any penalty makes up for.
+        Out there the objective may fall faster than any penalty makes up for, and a row that has
+        gone flat shows no way back.
         """
-        centre = self.centre
-        scales = size * row_norms(centre.slopes * self.bundle.units) + np.abs(centre.values)
-        allowed = np.maximum(centre.violations, _STRAY * scales)
-        return self.violation(values) > float(self.weights @ allowed)
+        centre, here, there = self.centre, self._lengths_of(self.centre), self._lengths_of(limits)
+        is_flat = (there < _COLLAPSE * here) & (limits.violations > size * there)
+        if np.any(is_flat & (limits.violations > centre.violations + limits.rounding)):
+            return True
+        allowed = np.maximum(centre.violations, _STRAY * (size * here + np.abs(centre.values)))
+        return self.violation(limits.values) > float(self.weights @ allowed)
 
     def move_to(self, point: Evaluation) -> None:
         assert point.limits is not None
         self.centre = point.limits
         self.bundle.move_to(self._of_sides(point.x, point.limits))
-        self._lengths = np.maximum(self._lengths, row_norms(self.centre.slopes * self.bundle.units))
+        lengths = self._lengths_of(self.centre)
+        size = max(1.0, float(self.bundle.distance(point.x, 0 * point.x)))
+        present = _MEMORY * (lengths + self.centre.terms / size)
+        self._lengths = np.clip(self._lengths, lengths, np.where(present > 0, present, np.inf))
+        self._sizes = np.minimum(self.constraints.sizes, size * (self._lengths + present))
         self.independent = self.sides + self._independent(self.centre.slopes[self.sides :])
+
+    def _lengths_of(self, limits: Limits) -> Array:
+        return row_norms(limits.slopes * self.bundle.units)
 
     def _independent(self, slopes: Array) -> Indices:
         """Gradients that differ by their errors alone would leave no step at all."""
@@ -99,8 +111,8 @@ class NonlinearModel:
         """Keep the cuts from x, and say whether they show a curvature that was not guarded."""
         sides, bundle = self._of_sides(x, limits), self.bundle
         before = np.append(bundle.bends, self.is_curved)
-        eps = np.sqrt(EPS) if self.constraints.uses_differences else EPS
-        found = contradiction(bundle, sides, eps, self.constraints.sizes[: self.sides])
+        eps = self.constraints.eps ** (0.5 if self.constraints.uses_differences else 1)
+        found = contradiction(bundle, sides, eps, or_one(self._sizes)[: self.sides])
         if (is_bent := found.relative > NOISE_LIMIT).any():
             bundle.safeguard(sides, found.bends * is_bent)
         turns = row_norms((limits.slopes - self.centre.slopes) * bundle.units) * self.weights
@@ -114,14 +126,11 @@ class NonlinearModel:
 
         That is where each is steeper than the cut from the centre.
         """
-        bundle, points = self.bundle, []
-        length = 0.01 * max(1.0, float(bundle.distance(bundle.centre, 0 * bundle.centre)))
+        bundle = self.bundle
         turns = (bundle.subgradients - self.centre.slopes[bundle.owners]) * bundle.units
         doubts = bundle.weights * row_norms(turns)
-        for j in np.argsort(-doubts)[: min(_MOST_AUDITS, np.count_nonzero(doubts))]:
-            way = min(length, bundle.distances[j] / 4)
-            points.append(bundle.centre + way * bundle.units * turns[j] / np.linalg.norm(turns[j]))
-        return points
+        doubted = np.argsort(-doubts)[: min(_MOST_AUDITS, np.count_nonzero(doubts))]
+        return [audit_step(bundle, turns[j], bundle.distances[j]) for j in doubted]
 
     @property
     def bends_the_cuts(self) -> bool:

@@ -32,6 +32,8 @@ class BundleSearch:
     def step(self) -> Iteration | Stop:
         if self._start.must_enter:
             return self._start.enter()
+        if fault := self._finish.check_up():
+            return fault
         beta = self.state.merit.weight(self.state.bisection)
         step = self._plan(beta)
         if isinstance(step, Stop):

@@ -75,7 +75,7 @@ def _absorb(
         refuted = model.height(step.d) - before[0] + of_penalty
         is_suspect = share == 1 and refuted < _USEFUL * predicted
     return Trial(
-        predicted=max(predicted, 1e-300),
+        predicted=max(1e-300, predicted),  # in this order, NaN gives way
         actual=actual,
         slope=share * (model.slope_along(step, point) + of_penalty) if merit.is_feasible else 0.0,
         # Cuts that may not change the model must shorten the step.

@@ -13,7 +13,7 @@ from scipy import sparse
 from subproblems._arrays import EPS, Array
 
 from ._domain import OutsideDomain
-from ._inputs import as_ndarray, flat_like, real_array
+from ._inputs import flat_like, precision, real_array
 from ._primal import Primal
 
 NOTE = "bundletr: this was raised by"
@@ -122,7 +122,7 @@ class Batch:
         slope = flat_like(given, self.shape, f"the subgradient from {source}")
         with np.errstate(all="ignore"):
             answer.slope += box.weight * slope
-        answer.eps = max(answer.eps, _precision(given))
+        answer.eps = max(answer.eps, precision(given))
 
     def _wall(self, outside: OutsideDomain, name: str) -> Wall:
         normal = flat_like(outside.normal, self.shape, f"the normal from {name}")
@@ -146,15 +146,10 @@ def _value(given: Any, name: str, answer: Answer) -> float:
     if isinstance(given, tuple) and len(given) != 1:
         raise ValueError(f"{name} returned {len(given)} items; expected (value, subgradient)")
     value = real_array(given, f"the value from {name}")
-    answer.value_eps = max(answer.value_eps, _precision(given))
+    answer.value_eps = max(answer.value_eps, precision(given))
     if value.size != 1:
         raise ValueError(
             f"the value from {name} has shape {value.shape}; expected one number, "
             "as in `return value, subgradient`"
         )
     return float(value.item())
-
-
-def _precision(numbers: Any) -> float:
-    dtype = as_ndarray(numbers, "the answer of fun").dtype
-    return max(EPS, float(np.finfo(dtype).eps)) if dtype.kind == "f" else EPS

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from subproblems._arrays import Array, Matrix
+from subproblems._arrays import EPS, Array, Matrix
 
 
 def as_ndarray(value: Any, name: str) -> np.ndarray[Any, Any]:
@@ -136,3 +136,9 @@ def describe(value: Any) -> str:
 
 def _quoted(names: list[str]) -> str:
     return ", ".join(map(repr, names))
+
+
+def precision(numbers: Any) -> float:
+    """That of the type of these numbers."""
+    dtype = as_ndarray(numbers, "an answer").dtype
+    return max(EPS, float(np.finfo(dtype).eps)) if dtype.kind == "f" else EPS

@@ -11,10 +11,19 @@ from scipy.optimize import NonlinearConstraint
 from subproblems._arrays import EPS, Array
 
 from ._differences import central_differences
-from ._inputs import describe, real_array, reject_unknown_keywords, require_choice, require_memory
+from ._inputs import (
+    as_ndarray,
+    describe,
+    precision,
+    real_array,
+    reject_unknown_keywords,
+    require_choice,
+    require_memory,
+)
 from ._scipy_forms import read_limits
 
 _FEASIBLE = 1e-7  # the violation that counts as none; relative, for a row whose terms are below 1
+_ROUNDING = 16 * EPS
 
 
 class Limits(NamedTuple):
@@ -23,8 +32,12 @@ class Limits(NamedTuple):
     values: Array
     slopes: Array
     violations: Array
-    rounding: Array  # of the values
+    terms: Array  # the size of those that each value adds up
     is_met: bool
+
+    @property
+    def rounding(self) -> Array:
+        return _ROUNDING * self.terms
 
     @property
     def is_finite(self) -> bool:
@@ -54,7 +67,7 @@ class _Function:
         self._jac = jac if callable(jac) else None
         self._args = tuple(self._args) if isinstance(self._args, tuple | list) else (self._args,)
         self._users_error_state: Any = np.geterr()
-        self.size, self.uses_differences = -1, False
+        self.size, self.uses_differences, self.eps = -1, False, EPS
 
     def sample(self, x: Array) -> tuple[Array, Any]:
         """The values, and their Jacobian if `fun` returned it beside them."""
@@ -71,7 +84,7 @@ class _Function:
         if self._jac is None and given is None:
             self.uses_differences = True
             return values, central_differences(
-                lambda y: self.sample(y)[0], x, values, lower, upper, EPS
+                lambda y: self.sample(y)[0], x, values, lower, upper, self.eps
             )
         name = f"the Jacobian of {self.name}"
         jacobian = real_array(given if self._jac is None else self._call(self._jac, x), name)
@@ -84,7 +97,10 @@ class _Function:
             return function(x.reshape(self._shape).copy(), *self._args)
 
     def _values(self, given: Any) -> Array:
-        values = real_array(given, f"the value of {self.name}").ravel()
+        name = f"the value of {self.name}"
+        if as_ndarray(given, name).dtype == bool:
+            raise TypeError(f"{name} is True or False; expected numbers, to hold against limits")
+        values, self.eps = real_array(given, name).ravel(), max(self.eps, precision(given))
         if self.size not in (-1, len(values)):
             raise ValueError(
                 f"{self.name} gave {len(values)} values; expected {self.size}, as at x0"
@@ -132,6 +148,23 @@ class NonlinearConstraints:
     def __len__(self) -> int:
         return len(self._rows)
 
+    @property
+    def eps(self) -> float:
+        """The precision of the coarsest values."""
+        return max(one.eps for one in self._functions.values())
+
+    @property
+    def allowed(self) -> Array:
+        """The violations that count as none."""
+        return _FEASIBLE * np.minimum(self.sizes, 1.0)
+
+    def name_of(self, row: int) -> str:
+        functions = list(self._functions.values())
+        ends = np.cumsum([one.size for one in functions])
+        place = int(np.searchsorted(ends, self._rows[row], side="right"))
+        one, index = functions[place], self._rows[row] - ends[place] + functions[place].size
+        return one.name if one.size == 1 else f"value {index} of {one.name}"
+
     def values(self, x: Array) -> Array:
         return self._one_sided(
             np.concatenate([one.sample(x)[0] for one in self._functions.values()])
@@ -145,9 +178,9 @@ class NonlinearConstraints:
         terms = np.abs(slopes) @ np.abs(x) + np.abs(self._limits) + np.abs(values)
         self.sizes = np.where(np.isfinite(terms), np.maximum(self.sizes, terms), self.sizes)
         self.latest = (x, values) if np.isfinite(values).all() else self.latest
-        violations, rounding = self.violations(values), 16 * EPS * terms
-        allowed = np.maximum(_FEASIBLE * np.minimum(self.sizes, 1.0), rounding)
-        return Limits(values, slopes, violations, rounding, bool(np.all(violations <= allowed)))
+        violations = self.violations(values)
+        allowed = np.maximum(self.allowed, _ROUNDING * terms)
+        return Limits(values, slopes, violations, terms, bool(np.all(violations <= allowed)))
 
     def repeats(self, x: Array, values: Array) -> bool:
         """Whether the constraints have these values at x, as far as another computer would."""
