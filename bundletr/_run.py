@@ -40,12 +40,12 @@ def run(
     memory, checkpoint = memory_of(options.warm_start, problem), None
     if options.checkpoint is not None:
         if not method._takes_checkpoint:
-            raise ValueError(f"{method.name} cannot take a checkpoint; bundle-tr can")
+            raise ValueError(f"{method._label} cannot take a checkpoint; bundle-tr can")
         checkpoint = Checkpoint(options.checkpoint, problem, f"{method._settings()}, tol={tol!r}")
         memory = checkpoint.memory(memory)
     search = (new_search or type(method)._search)(method, problem, tol, memory)
     try:
         search = search if checkpoint is None else checkpoint.attach(driver, search)
-        return driver.run(search, method.name, checkpoint)
+        return driver.run(search, method._label, checkpoint)
     finally:
         problem.close()

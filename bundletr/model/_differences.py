@@ -1,10 +1,13 @@
 """Gradients by finite differences."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from subproblems._arrays import Array
+
+_LOST, _SMALL = 1e3, 0.03  # in roundings of the value, and in units of x
 
 
 def central_differences(
@@ -36,3 +39,51 @@ def central_differences(
         right, right_value = sample(i, min(x[i] + steps[i], upper[i]))
         gradient[:, i] = (right_value - left_value) / (right - left) if right > left else np.nan
     return gradient
+
+
+def smooth_differences(
+    typical: Array,
+    value_at: Callable[[Array], Array],
+    x: Array,
+    value: Array,
+    lower: Array,
+    upper: Array,
+    eps: float,
+) -> Array:
+    """Likewise for smooth functions: second order at a bound too, and scaled to each variable.
+
+    A step is a share of the variable, or of its `typical` size if that is more. One that rounding
+    swallows is lengthened.
+    """
+    gradient = np.zeros((len(value), len(x)))
+    for i in np.flatnonzero(lower < upper).tolist():
+        along, size = partial(_along, value_at, x, i), max(abs(x[i]), typical[i])
+        while True:
+            step = np.cbrt(eps) * size
+            gradient[:, i] = _derivative(along, x[i], value, step, (lower[i], upper[i]))
+            is_lost = np.all(np.abs(gradient[:, i]) * step <= _LOST * eps * np.abs(value))
+            if size >= _SMALL or not is_lost:
+                break
+            size = min(size / _SMALL**2, 1.0)
+    return gradient
+
+
+def _along(value_at: Callable[[Array], Array], x: Array, i: int, coordinate: float) -> Array:
+    point = x.copy()
+    point[i] = coordinate
+    return value_at(point)
+
+
+def _derivative(
+    along: Callable[[float], Array], x: float, value: Array, step: float, box: tuple[float, float]
+) -> Array:
+    """The slope of the parabola through x and two more points at which the values are finite."""
+    step, found = min(step, max(box[1] - x, x - box[0]) / 2), []
+    for there in (x + step, x - step, x + 2 * step, x - 2 * step):
+        is_allowed = box[0] <= there <= box[1] and there != x
+        if is_allowed and np.isfinite(change := along(there) - value).all():
+            found.append((there - x, change / (there - x)))
+        if len(found) == 2 and found[0][0] != found[1][0]:
+            (a, slope_a), (b, slope_b) = found
+            return np.asarray((b * slope_a - a * slope_b) / (b - a))
+    return found[0][1] if found else value * np.nan

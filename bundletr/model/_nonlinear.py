@@ -77,15 +77,15 @@ class _Function:
             return self._values(answer[0]), answer[1]
         return self._values(answer), None
 
-    def evaluate(self, x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    def evaluate(
+        self, x: Array, differences: Callable[..., Array], *box: Array
+    ) -> tuple[Array, Array]:
         values, given = self.sample(x)
         if not np.isfinite(values).all():
             return values, np.full((self.size, len(x)), np.nan)
         if self._jac is None and given is None:
             self.uses_differences = True
-            return values, central_differences(
-                lambda y: self.sample(y)[0], x, values, lower, upper, self.eps
-            )
+            return values, differences(lambda y: self.sample(y)[0], x, values, *box, self.eps)
         name = f"the Jacobian of {self.name}"
         jacobian = real_array(given if self._jac is None else self._call(self._jac, x), name)
         if jacobian.size != self.size * len(x) or (self.size > 1 and len(jacobian) != self.size):
@@ -125,6 +125,7 @@ class NonlinearConstraints:
         self._functions = {
             i: _Function(one, f"constraints[{i}]", shape) for i, one in given.items()
         }
+        self.differences: Callable[..., Array] = central_differences
         self._box, limits, at_x0, self.uses_differences = box, [], [], False
         for function in self._functions.values():
             values = function.sample(x0)[0]
@@ -171,7 +172,7 @@ class NonlinearConstraints:
         )
 
     def evaluate(self, x: Array) -> Limits:
-        parts = [function.evaluate(x, *self._box) for function in self._functions.values()]
+        parts = [one.evaluate(x, self.differences, *self._box) for one in self._functions.values()]
         self.uses_differences |= any(one.uses_differences for one in self._functions.values())
         values = self._one_sided(np.concatenate([part[0] for part in parts]))
         slopes = self._signs[:, None] * np.vstack([part[1] for part in parts])[self._rows]

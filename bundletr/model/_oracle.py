@@ -77,6 +77,7 @@ class CountedOracle:
         self.before_call: Callable[[], None] = lambda: None
         self.round: Round = self.ask
         self.executor: Any = None
+        self.differences: Callable[..., Array] = central_differences
         self._batches: list[Batch] = []
         self._workers: Workers | None = None
 
@@ -103,7 +104,7 @@ class CountedOracle:
 
         models = [self._model_of(index) for index in sample.bare]
         here = np.bincount(models, list(sample.bare.values()), self.models).astype(float)
-        return sample.slopes + central_differences(levels_at, x, here, lower, upper, self.value_eps)
+        return sample.slopes + self.differences(levels_at, x, here, lower, upper, self.value_eps)
 
     def ask(self, x: Array, only: Only) -> Sample:
         """Make a round, whatever the budget or a checkpoint says."""
@@ -161,8 +162,8 @@ class CountedOracle:
             )
 
     def _start_differences(self, box: BlackBox) -> None:
-        if not self.uses_differences:
-            self.uses_differences = True
+        is_first, self.uses_differences = not self.uses_differences, True
+        if is_first and self.differences is central_differences:
             warn(
                 f"{box.name} returned no subgradient, so finite differences are used. They are "
                 "unreliable at kinks and the result is never OPTIMAL. Return (value, subgradient), "

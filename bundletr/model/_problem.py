@@ -2,18 +2,20 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from subproblems._arrays import Array
+from subproblems._arrays import Array, Matrix, or_one
 from subproblems._composite.smooth import Form, Smooth
 
 from ._constraints import Constraints
-from ._inputs import describe, read_matrix, starting_point
+from ._differences import smooth_differences
+from ._inputs import describe, read_matrix, require_memory, starting_point
 from ._nonlinear import NonlinearConstraints
 from ._objective import Evaluation, Objective, Tilt
-from ._oracle import CountedOracle
+from ._oracle import CountedOracle, Sample
 from ._scipy_forms import sort_constraints
 from ._workers import check_executor
 from .terms._algebra import objective_parts
@@ -96,6 +98,10 @@ class Problem:
 
     def evaluate(self, x: Array) -> Evaluation:
         """Call the oracle and the constraints at x, which must be within the bounds."""
+        return self.complete(*self.probe(x))
+
+    def probe(self, x: Array) -> tuple[Evaluation, Sample | None]:
+        """The first half of `evaluate`, without the finite differences of the objective."""
         point, sample = self.objective.sample(x)
         if self.objective.concave is not None and math.isfinite(point.value):
             tilt = self.objective.tilt_at(x, *self._box)
@@ -109,7 +115,20 @@ class Problem:
                 self.settle_on(point)
         elif point.is_refused and math.isnan(self.best.value):
             self.best = Incumbent(x, math.inf, math.inf)
+        return point, sample
+
+    def complete(self, point: Evaluation, sample: Sample | None) -> Evaluation:
         return self.objective.complete(point, sample, *self._box)
+
+    def assume_smooth(self) -> None:
+        """Let finite differences be those for smooth functions, which need no warning."""
+        self.oracle.differences = partial(smooth_differences, self._typical_sizes)
+        if self.nonlinear is not None:
+            self.nonlinear.differences = self.oracle.differences
+
+    @property
+    def _typical_sizes(self) -> Array:
+        return or_one(np.minimum(np.abs(self.x0), 1.0))
 
     def evaluate_concave(self, x: Array) -> Tilt:
         """Call q alone."""
@@ -134,6 +153,22 @@ class Problem:
         if matrix.shape != (self.n, self.n):
             raise ValueError(f"{name} has shape {matrix.shape}; expected ({self.n}, {self.n})")
         return Smooth(zero, zero, forms=(Form(matrix),))
+
+    def hessian_matrix(self, point: Evaluation) -> Matrix:
+        """The user's Hessian, or else differences of the gradient."""
+        if self._hess is not None:
+            return self.hessian(point.x).forms[0].matrix
+
+        def gradient_at(y: Array) -> Array:
+            there = self.complete(*self.objective.sample(y))
+            return there.subgradient if there.is_finite else y * np.nan
+
+        require_memory(8 * self.n**2, "the Hessian", "give a sparse hess, or use 'cg-pr'")
+        eps = self.oracle.eps ** (2 / 3 if self.oracle.uses_differences else 1)
+        rows = smooth_differences(
+            self._typical_sizes, gradient_at, point.x, point.subgradient, *self._box, eps
+        )
+        return np.nan_to_num(rows + rows.T, posinf=0.0, neginf=0.0) / 2
 
     def settle_on(self, point: Evaluation) -> None:
         """Make this the best point. A method may prefer it to one that rounding made lower."""

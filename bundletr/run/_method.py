@@ -66,6 +66,11 @@ class Method(ABC):
         reject_unknown_keywords(options, (field.name for field in fields), cls.__name__)
         return super().__new__(cls)
 
+    @property
+    def _label(self) -> str:
+        """What results and messages call it."""
+        return self.name
+
     def _settings(self) -> str:
         """The options, in words that are the same in any process."""
         return re.sub(r" at 0x\w+", "", repr(self))

@@ -1,0 +1,1 @@
+"""Methods for smooth objectives: line searches and trust regions."""

@@ -1,0 +1,87 @@
+"""A point of a smooth function, whose derivatives are found when they are first asked for."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from subproblems._arrays import EPS, Array, Matrix
+
+from ..model._objective import Evaluation
+from ..model._problem import Problem
+
+_ROUNDING = 16  # units of precision in the terms of a value
+
+
+class Point(ABC):
+    """A point with its value and derivatives, in flat variables. Do not change the arrays.
+
+    Attributes
+    ----------
+    x : ndarray
+    value : float
+        Infinite where the function is not finite.
+    """
+
+    x: Array
+    value: float
+
+    @property
+    @abstractmethod
+    def gradient(self) -> Array:
+        """The gradient."""
+
+    @property
+    @abstractmethod
+    def hessian(self) -> Matrix:
+        """The Hessian, dense or sparse."""
+
+    @property
+    @abstractmethod
+    def _rounding(self) -> float:
+        """Of the value."""
+
+    @abstractmethod
+    def _at(self, x: Array) -> "Point":
+        """Another point of the same function."""
+
+
+class ObjectivePoint(Point):
+    """Of the problem's own objective. Creating one is an oracle call, within the bounds."""
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self.problem, self.x = problem, problem.constraints.clip(x)
+        self.value = math.inf
+        if np.isfinite(x).all():
+            self._probe = problem.probe(self.x)
+            self.value = value if math.isfinite(value := self._probe[0].value) else math.inf
+
+    @classmethod
+    def of(cls, problem: Problem, evaluation: Evaluation) -> "ObjectivePoint":
+        point = cls.__new__(cls)
+        point.problem, point.x, point.value = problem, evaluation.x, evaluation.value
+        point.evaluation = evaluation
+        return point
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        """With the derivatives, which may take finite differences. The value must be finite."""
+        return self.problem.complete(*self._probe)
+
+    @property
+    def gradient(self) -> Array:
+        is_finite = self.value < math.inf and self.evaluation.is_finite
+        return self.evaluation.subgradient if is_finite else np.full(len(self.x), np.nan)
+
+    @cached_property
+    def hessian(self) -> Matrix:
+        return self.problem.hessian_matrix(self.evaluation)
+
+    @property
+    def _rounding(self) -> float:
+        eps = max(EPS, self.problem.oracle.value_eps / _ROUNDING)
+        return _ROUNDING * eps * self.problem.objective.value_size(self.evaluation)
+
+    def _at(self, x: Array) -> "ObjectivePoint":
+        return ObjectivePoint(self.problem, x)

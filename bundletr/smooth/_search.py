@@ -1,0 +1,123 @@
+"""What the smooth methods share: what they can take, their start, and their endings."""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.linalg import norm
+
+from ..bundle._endings import UNBOUNDED
+from ..model._problem import Problem
+from ..run._method import Iteration, Proof
+from ..run._status import Status, Stop
+from ._point import ObjectivePoint
+
+_BOTTOMLESS = 1e20  # a fall of this many times the first scale has no limit
+_CLEARLY = 64  # roundings
+STATIONARY = Stop(Status.STATIONARY, "The gradient, or the KKT residual, is below tol.")
+STALLED = Stop(
+    Status.STALLED,
+    "No step makes progress, but the gradient or the KKT residual is above tol. If there are "
+    "kinks, use method='bundle-tr'; else raise tol, or check the derivatives.",
+)
+
+
+def obstacle(problem: Problem, takes: tuple[str, ...] = ()) -> str:
+    """What keeps a smooth method from the problem, if it takes only these kinds of constraints."""
+    known, region = problem.objective.known, problem.constraints.region
+    found = {
+        "a difference of terms": problem.objective.concave is not None,
+        "terms with kinks": known is not None and not known.is_smooth,
+        "nonlinear constraints": problem.nonlinear is not None,
+        "linear constraints": len(region.row_lower) > 0,
+        "bounds": np.isfinite([region.lower, region.upper]).any(),
+    }
+    return next((what for what, is_there in found.items() if is_there and what not in takes), "")
+
+
+def require_smooth(problem: Problem, method: str, takes: tuple[str, ...] = ()) -> None:
+    """Refuse what the method cannot take, and prepare the problem for it."""
+    if what := obstacle(problem, takes):
+        other = "the default method" if "terms" in what else "'sqp' or the default method"
+        raise ValueError(f"{method} cannot take {what}; {other} can")
+    problem.assume_smooth()
+
+
+class SmoothSearch(ABC):
+    """A run that moves from point to point until a residual is below `tol`.
+
+    Attributes
+    ----------
+    point : ObjectivePoint
+    target : float
+        `tol`, less for an objective whose first gradient is small.
+    """
+
+    columns: ClassVar[tuple[str, ...]]
+    point: ObjectivePoint
+
+    def __init__(self, problem: Problem, tol: float, memory: Any) -> None:
+        self.problem, self.tol, self._earlier = problem, tol, memory
+
+    def start(self) -> Stop | None:
+        earlier = None if self._earlier is None else self.problem.constraints.clip(self._earlier.x)
+        first = self.problem.evaluate_starts(earlier)[0]
+        if not first.is_finite:
+            raise ValueError("x0 is outside the domain of fun; only a bundle can start there")
+        self.point = ObjectivePoint.of(self.problem, first)
+        slope, length = float(norm(first.subgradient)), max(1.0, float(norm(first.x)))
+        self.target, self.first_value = self.tol * min(1.0, slope or 1.0), first.value
+        self._bottom = first.value - _BOTTOMLESS * max(abs(first.value), slope * length)
+        return self.begin()
+
+    def step(self) -> Iteration | Stop:
+        if self.is_done():
+            return self._end(STATIONARY)
+        if self.point.value < self._bottom and not self.problem.infeasibility(
+            self.point.evaluation
+        ):
+            return UNBOUNDED
+        outcome = self.advance()
+        if outcome is None:
+            return self._end(STATIONARY if self.residual() <= self.tol else STALLED)
+        return outcome if isinstance(outcome, Stop) else self._iteration(outcome)
+
+    def begin(self) -> Stop | None:
+        """Set up from `point`: at the start, and after a jump to a better point."""
+        return None
+
+    def residual(self) -> float:
+        return float(norm(self.point.gradient))
+
+    def is_done(self) -> bool:
+        return self.residual() <= self.target
+
+    @abstractmethod
+    def advance(self) -> dict[str, Any] | Stop | None:
+        """Make an iteration and return its columns; None if no progress is possible."""
+
+    def knows_a_better_point(self) -> bool:
+        best, point = self.problem.best, self.point
+        return not best.infeasibility and best.value < point.value - _CLEARLY * point._rounding
+
+    def _end(self, stop: Stop) -> Iteration | Stop:
+        """The residual must be small at the point that the result gives."""
+        if stop is STATIONARY and self.knows_a_better_point():
+            better = self.point._at(self.problem.best.x)
+            if better.value < self.point.value and np.isfinite(better.gradient).all():
+                self.point = better
+                self.problem.settle_on(better.evaluation)
+                return self.begin() or self._iteration({})
+        if stop is STATIONARY:
+            self.problem.settle_on(self.point.evaluation)
+        return stop
+
+    def _iteration(self, columns: dict[str, Any]) -> Iteration:
+        point = self.point
+        return Iteration(point.x, point.value, columns, point.evaluation.violation, is_iterate=True)
+
+    def proof(self) -> Proof:
+        return Proof(np.zeros(0), np.zeros(self.problem.n))
+
+    def memory(self) -> None:
+        return None
