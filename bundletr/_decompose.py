@@ -105,12 +105,13 @@ def decompose(
         raise ValueError(f"method is {describe(method)}; decompose takes 'bundle-tr' only")
     start = _first_prices(prices0, lower, upper)
     coupling = Coupling.read(lower, upper, len(start))
-    problem = Problem(dual_function(blocks, coupling), start, None, args, coupling.signs, ())
+    priced = coupling.priced
+    problem = Problem(dual_function(blocks, priced), start, None, args, priced.signs, ())
     if callable(callback):
         callback = partial(_with_the_bound, callback)
     budgets = (maxfev, maxiter, time_limit)
     options = RunOptions(tol, budgets, callback, progress, warm_start, checkpoint, executor)
-    return run(problem, chosen, options, _search, partial(_present, coupling))
+    return run(problem, chosen, options, partial(_search, coupling), partial(_present, coupling))
 
 
 def _first_prices(prices0: Any, lower: Any, upper: Any) -> Array:
@@ -120,8 +121,10 @@ def _first_prices(prices0: Any, lower: Any, upper: Any) -> Array:
     return np.full(rows, prices[0]) if len(prices) == 1 else prices
 
 
-def _search(method: BundleTrustRegion, problem: Problem, tol: float, memory: Any) -> DualSearch:
-    return DualSearch(method._search(problem, tol, memory))
+def _search(
+    coupling: Coupling, method: BundleTrustRegion, problem: Problem, tol: float, memory: Any
+) -> DualSearch:
+    return DualSearch(method._search(problem, tol, memory), coupling, tol)
 
 
 def _with_the_bound(callback: Callable[[Step], object], step: Step) -> object:
@@ -131,10 +134,11 @@ def _with_the_bound(callback: Callable[[Step], object], step: Step) -> object:
 def _present(coupling: Coupling, search: DualSearch, dual: Result) -> Decomposition:
     state = search.state
     primal, usage = recover(state.model.bundle)
+    best = state.problem.best
     is_proven = search.is_exact and np.isfinite(dual.fun)
     result = Decomposition(
         {name: dual[name] for name in ("status", "success", "message", "method", "nfev", "nit")},
-        lower_bound=-dual.fun if is_proven else -np.inf,
+        lower_bound=-best.of_boxes - coupling.charge(best.x) if is_proven else -np.inf,
         prices=dual.x,
         x=None if primal is None else _by_block(primal, state.problem.oracle.shapes),
         fun=np.nan if primal is None else primal.cost,

@@ -242,3 +242,60 @@ def test_an_error_names_the_block_and_leaves_a_warm_start():
 def test_mistakes_are_named(blocks, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         bt.decompose(blocks, **{"upper": 1} | options)
+
+
+def plant(unit_cost, capacity, prices):
+    made = capacity * (unit_cost + prices < 0)
+    return made, unit_cost * made.sum(), made
+
+
+def plants(unit=1.0, dearest=80):
+    """For a demand of 60 and 100 units, the least cost is 3300 units."""
+    return [partial(plant, c, unit * size) for c, size in ((10, 50), (30, 40), (dearest, 40))]
+
+
+@pytest.mark.parametrize("unit", [1, 1e-3])
+@pytest.mark.parametrize("upper", [1e6, 1e10, 1e14, 1e20, 1e30])
+def test_a_huge_limit_that_stands_for_none(upper, unit):
+    result = bt.decompose(plants(unit), lower=[60 * unit, 100 * unit], upper=upper)
+    assert result.success
+    assert result.lower_bound == pytest.approx(3300 * unit, rel=1e-6)
+
+
+@pytest.mark.parametrize("capacity", [1e12, 1e15, 1e17, 1e20])
+def test_a_huge_capacity_brings_no_false_success(capacity):
+    result = bt.decompose([*plants(), partial(plant, 80, capacity)], lower=[60, 100])
+    assert result.lower_bound <= 3300 * (1 + 1e-12)
+    assert not result.success or result.lower_bound == pytest.approx(3300, rel=1e-6)
+
+
+def test_a_usage_of_the_wrong_sign_is_not_taken_for_infeasibility():
+    def wrong(prices):
+        made, cost, _ = plant(80, 40, prices)
+        return made, cost, -made
+
+    assert bt.decompose([*plants()[:2], wrong], lower=[60, 100]).status == bt.Status.STALLED
+
+
+def test_a_solver_that_fails_at_huge_prices_gets_a_hint():
+    def fragile(prices):
+        if np.abs(prices).max() > 1e9:
+            raise RuntimeError("the solver failed")
+        return plant(80, 40, prices)
+
+    with pytest.raises(RuntimeError, match="the coupling may be impossible"):
+        bt.decompose([*plants()[:2], fragile], lower=[60, 140])
+
+
+def test_a_ray_that_does_not_fall():
+    def block(prices):
+        raise bt.UnboundedBlock([1.0], 1, [1, 1])
+
+    with pytest.raises(ValueError, match=r"block 0 raised UnboundedBlock with a ray"):
+        bt.decompose([block], lower=[60, 100])
+
+
+def test_a_checkpoint_is_recognized_at_the_prices_that_it_reports(tmp_path):
+    bt.decompose(plants(), lower=[60, 100], checkpoint=tmp_path / "run")
+    with pytest.raises(ValueError, match="another problem"):
+        bt.decompose(plants(dearest=70), lower=[60, 100], checkpoint=tmp_path / "run")

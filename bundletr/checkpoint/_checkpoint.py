@@ -94,7 +94,7 @@ class Checkpoint:
                 raise self._of_another_problem(f"it differs in the {what}")
         if not _identity.have_same_data(stored.arrays["signature"], self._signature):
             raise self._of_another_problem(
-                "it differs in the known terms or the linear constraints"
+                "it differs in the known terms or the linear constraints or limits"
             )
         nonlinear, arrays = self._problem.nonlinear, stored.arrays
         if nonlinear is not None and not nonlinear.repeats(
@@ -108,7 +108,7 @@ class Checkpoint:
                 witness = Witness(x, *stored.arrays[f"witness{index}/total"].tolist())
                 if not witness.is_repeated_by(oracle):
                     raise self._of_another_problem(
-                        "the objective has another value at its last point"
+                        "the objective has another value at the stored point"
                     )
                 self._journal.witnesses[index] = witness
 
@@ -168,6 +168,13 @@ class Checkpoint:
         self._saved_at = time.perf_counter()
         self._cost = self._saved_at - started
 
+    def _witnesses(self) -> dict[int, Witness]:
+        """That of p is the best point, since a change there would make the result false."""
+        witnesses, best = dict(self._journal.witnesses), self._problem.best
+        if 0 in witnesses and np.isfinite(best.of_boxes):
+            witnesses[0] = Witness(best.x, best.of_boxes, witnesses[0].size + abs(best.of_boxes))
+        return witnesses
+
     def _contents(self) -> _file.Contents:
         problem, driver = self._problem, self._driver
         header = {
@@ -181,7 +188,7 @@ class Checkpoint:
             "state": self._snapshot,
             "journal": self._encode(self._journal.entries),
         }
-        for index, (x, *total) in self._journal.witnesses.items():
+        for index, (x, *total) in self._witnesses().items():
             groups[f"witness{index}"] = {"x": x, "total": total}
         if problem.nonlinear is not None:
             groups["nonlinear"] = dict(zip(("x", "values"), problem.nonlinear.latest, strict=True))

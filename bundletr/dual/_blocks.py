@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import Bounds
 
-from subproblems._arrays import Array, excess
+from subproblems._arrays import Array, excess, pressed_limits
 
 from ..model._batch import BlackBox, BlockAnswer
 from ..model._domain import OutsideDomain
@@ -22,6 +22,7 @@ from ..model.terms._norms import L1
 from ..model.terms._quadratics import Quadratic
 
 _NO_X = (0, 0)  # the shape that stands for None
+_FAR, _UNIT_BESIDE_ZERO = 1e9, 1e6  # see `Coupling.priced`
 
 
 class UnboundedBlock(Exception):  # noqa: N818
@@ -54,6 +55,17 @@ class Coupling(NamedTuple):
         if lower is None and upper is None:
             raise ValueError("lower and upper are both None; expected limits on the total usage")
         return cls(*read_limits(lower, upper, rows, "the coupling"))
+
+    @property
+    def priced(self) -> "Coupling":
+        """Without a far limit that stands for none, as it would swamp the other in the rounding."""
+        sizes = np.abs(self)
+        others = np.where(sizes[::-1] > 0, np.maximum(sizes[::-1], 1.0), _UNIT_BESIDE_ZERO)
+        return Coupling(*np.where(sizes >= _FAR * others, [[-np.inf], [np.inf]], self))
+
+    def charge(self, prices: Array) -> float:
+        """The value of `support`, free of its rounding."""
+        return float(prices @ pressed_limits(prices, *self))
 
     @property
     def signs(self) -> Bounds:
@@ -100,12 +112,18 @@ class _Block:
             answer = self.solve(prices.copy(), *args)
         except UnboundedBlock as unbounded:
             ray, cost, usage = self._checked(unbounded.args, len(prices))
+            if cost + _charge(prices, usage) > 1e-9 * (
+                abs(cost) + _charge(abs(prices), abs(usage))
+            ):
+                raise ValueError(
+                    f"block {self.index} raised UnboundedBlock with a ray along which cost + "
+                    "prices @ usage rises; expected one along which it falls"
+                ) from None
             outside = OutsideDomain(-(usage.toarray() if sparse.issparse(usage) else usage), cost)
             outside._primal = Primal(cost, {-1 - self.index: ray.ravel()})
             raise outside from None
         x, cost, usage = self._checked(answer, len(prices))
-        charge = prices[usage.coords[0]] @ usage.data if sparse.issparse(usage) else prices @ usage
-        return BlockAnswer(-(cost + float(charge)), usage, cost, x)
+        return BlockAnswer(-(cost + _charge(prices, usage)), usage, cost, x)
 
     def _checked(self, answer: Any, rows: int) -> tuple[Array, float, Any]:
         name = f"block {self.index}"
@@ -117,6 +135,10 @@ class _Block:
             raise ValueError(f"the cost of {name} has shape {cost.shape}; expected one number")
         require_finite(cost, f"the cost of {name}")
         return x, cost.item(), _usage(answer[2], rows, f"the usage of {name}")
+
+
+def _charge(prices: Array, usage: Any) -> float:
+    return float(prices[usage.coords[0]] @ usage.data if sparse.issparse(usage) else prices @ usage)
 
 
 def _usage(given: Any, rows: int, name: str) -> Any:

@@ -12,6 +12,7 @@ from ..bundle._store import WALL, Bundle
 from ..model._primal import Primal, combination
 from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
+from ._blocks import Coupling
 
 _HUGE_PRICE, _BEYOND_COSTS = 1e12, 1e6  # in first prices, and in the costs seen: see `_is_futile`
 
@@ -21,12 +22,20 @@ _OPTIMAL = Stop(
 _INFEASIBLE = Stop(
     Status.INFEASIBLE,
     "The coupling cannot be met: the lower bound rises without limit. The rows with the largest "
-    "prices are those in conflict.",
+    "prices are those in conflict. (A block that maximizes, or subtracts the prices, has this "
+    "effect too.)",
 )
 _UNBOUNDED = Stop(
     Status.UNBOUNDED,
     "Some block is unbounded at any prices. So the problem is unbounded, if it is feasible.",
 )
+_SWAMPED = Stop(
+    Status.STALLED,
+    "The lower bound holds, but x misses the coupling, so it may not be the best. Numbers of very "
+    "different sizes do this: write a missing limit as inf, and a missing capacity as "
+    "UnboundedBlock.",
+)
+_SUSPECT = "The lower bound dwarfs every cost seen, so the coupling may be impossible to meet."
 _INEXACT = Stop(
     Status.STALLED,
     "The blocks' answers contradict each other: some block does not minimize cost + prices @ "
@@ -57,9 +66,10 @@ def recover(bundle: Bundle) -> Recovered:
 class DualSearch:
     columns = BundleSearch.columns
 
-    def __init__(self, search: BundleSearch) -> None:
+    def __init__(self, search: BundleSearch, coupling: Coupling, tol: float) -> None:
         self._search, self.state = search, search.state
-        self._largest_cost = 0.0
+        self._coupling, self._tol = coupling, tol
+        self._largest_cost, self._has_erred, self._is_running = 0.0, False, False
 
     @property
     def is_exact(self) -> bool:
@@ -71,15 +81,38 @@ class DualSearch:
 
     def step(self) -> Iteration | Stop:
         outcome = _INFEASIBLE if self._is_futile() else self._search.step()
+        self._has_erred |= not self.is_exact and self._rise < _BEYOND_COSTS
+        self._is_running = isinstance(outcome, Iteration)
         if isinstance(outcome, Iteration):
             return outcome._replace(value=-outcome.value)
         if outcome is endings.EMPTY_DOMAIN:
             return _UNBOUNDED
         if outcome.status in (Status.UNBOUNDED, Status.INFEASIBLE):
-            return _INFEASIBLE
+            return _INEXACT if self._has_erred else _INFEASIBLE  # far out, rounding errs too
         if not self.is_exact:
             return _INEXACT
-        return _OPTIMAL if outcome is endings.OPTIMAL else outcome
+        if outcome is endings.OPTIMAL:
+            return _OPTIMAL if self._meets_the_coupling() else _SWAMPED
+        return outcome
+
+    def _meets_the_coupling(self) -> bool:
+        """Whether the recovered point roughly does, as it must if the bound is the best."""
+        bundle = self.state.model.bundle
+        usage, sizes = recover(bundle).usage, np.abs(bundle.subgradients)
+        typical = np.array([np.median(one[one > 0]) if one.any() else 0.0 for one in sizes.T])
+        scales = np.abs(np.clip(usage, *self._coupling)) + bundle.weights @ sizes + typical
+        return bool(np.all(self._coupling.violations(usage) <= 10 * np.sqrt(self._tol) * scales))
+
+    @property
+    def _rise(self) -> float:
+        """The size of the prices, in first prices."""
+        x, x0 = self.state.model.bundle.centre, self.state.problem.x0
+        return float(np.abs(x).max() / max(1, np.abs(x0).max()))
+
+    def _dwarfs_the_costs(self, factor: float) -> bool:
+        state = self.state
+        margin = factor * max(self._largest_cost, state.tolerance.resolution)
+        return -state.problem.best.value > margin
 
     def _is_futile(self) -> bool:
         """Whether the bound dwarfs every cost, at prices that would have drawn out any answer."""
@@ -88,14 +121,11 @@ class DualSearch:
             return False
         cost = sum(abs(primal.cost) for primal in state.centre.primals if primal is not None)
         self._largest_cost = max(self._largest_cost, cost)
-        is_huge = np.abs(state.centre.x).max() > _HUGE_PRICE * max(
-            1, np.abs(state.problem.x0).max()
-        )
-        margin = _BEYOND_COSTS * max(self._largest_cost, state.tolerance.resolution)
-        return bool(is_huge and -state.centre.value > margin)
+        return self._rise > _HUGE_PRICE and self._dwarfs_the_costs(_BEYOND_COSTS)
 
     def proof(self) -> Proof:
-        return Proof()
+        is_suspect = self._is_running and self._largest_cost > 0 and self._dwarfs_the_costs(1e3)
+        return Proof(caveat=_SUSPECT if is_suspect else "")
 
     def memory(self) -> Any:
         return self._search.memory()

@@ -103,7 +103,7 @@ class Driver:
                 stop = Stop(Status.STOPPED, f"Interrupted by {type(error).__name__}.")
                 with suppress(Exception):  # the first error is the one to report
                     vars(error)["partial_result"] = self._result(search, method, stop)
-                    error.add_note(_PARTIAL_NOTE)
+                    error.add_note(f"{_PARTIAL_NOTE} {search.proof().caveat}".strip())
                 raise
             finally:
                 self._progress.close()
