@@ -135,14 +135,15 @@ class BundleTrustRegion(Method):
             require_memory(8 * n * n, f"a ProxTerm with {n} variables", "use Oracle or CvxpyTerm")
             for term in known.proxes:
                 check_prox(term, problem.x0)
+        model = self._model(problem, Subproblem(known, backend, tolerance, gap))
+        return BundleSearch(State(problem, tolerance, model, rule), memory)
+
+    def _model(self, problem: Problem, subproblem: Subproblem) -> CuttingPlaneModel:
+        n = problem.n
         problem.oracle.models = models = self._models(n, len(problem.oracle.boxes))
         bundle = Bundle(problem.x0, self._capacity(n, models), _max_age(n), models)
-        metric, subproblem = (
-            Metric(self._metric_kind(problem), n),
-            Subproblem(known, backend, tolerance, gap),
-        )
-        model = CuttingPlaneModel(problem, bundle, metric, subproblem, self._nonlinear(problem))
-        return BundleSearch(State(problem, tolerance, model, rule), memory)
+        metric = Metric(self._metric_kind(problem), n)
+        return CuttingPlaneModel(problem, bundle, metric, subproblem, self._nonlinear(problem))
 
     def _nonlinear(self, problem: Problem) -> NonlinearModel | None:
         constraints, n = problem.nonlinear, problem.n
