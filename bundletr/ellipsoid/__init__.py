@@ -1,0 +1,1 @@
+"""The ellipsoid trust-region bundle method."""
