@@ -1,11 +1,13 @@
 """Nonsmooth constrained optimization from a value and one subgradient."""
 
-from . import problems
+from . import problems, searches
+from ._check_kkt import KKTReport, check_kkt
 from ._check_oracle import OracleReport, check_oracle
 from ._decompose import Decomposition, decompose
 from ._lasso_path import LassoPath, lasso_path
 from ._minimize import minimize
 from .bundle._options import BundleTrustRegion
+from .constrained._options import SQP, AugmentedLagrangian, Barrier, Penalty, TrustRegionSQP
 from .dc._options import ProximalDC
 from .dual._blocks import UnboundedBlock
 from .model._domain import OutsideDomain
@@ -19,6 +21,7 @@ from .proximal._options import ProximalPoint
 from .run._driver import Step
 from .run._result import Certificate, Result
 from .run._status import Status
+from .smooth._line_search import LineSearch
 
 __version__ = "0.1.0"
 
@@ -26,15 +29,21 @@ __all__ = [
     "L1",
     "MCP",
     "SCAD",
+    "SQP",
+    "AugmentedLagrangian",
+    "Barrier",
     "BundleTrustRegion",
     "Certificate",
     "CvxpyTerm",
     "Decomposition",
     "GroupL2",
+    "KKTReport",
     "LassoPath",
+    "LineSearch",
     "Oracle",
     "OracleReport",
     "OutsideDomain",
+    "Penalty",
     "ProxTerm",
     "ProximalDC",
     "ProximalPoint",
@@ -45,10 +54,13 @@ __all__ = [
     "Step",
     "Sum",
     "Term",
+    "TrustRegionSQP",
     "UnboundedBlock",
+    "check_kkt",
     "check_oracle",
     "decompose",
     "lasso_path",
     "minimize",
     "problems",
+    "searches",
 ]

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ._run import DEFAULT_TOL, RunOptions, run
 from .bundle._options import BundleTrustRegion
+from .constrained import _options as _constrained
 from .dc._options import ProximalDC
 from .model._inputs import describe, reject_unknown_keywords, require_choice
 from .model._problem import Problem
@@ -15,9 +16,12 @@ from .proximal._options import ProximalPoint, default_inner
 from .run._driver import Step
 from .run._method import Method
 from .run._result import Result
+from .smooth import _line_search
 
 _METHODS: dict[str, Callable[[], Method]] = {
-    method.name: method for method in (BundleTrustRegion, ProximalPoint, ProximalDC)
+    **{method.name: method for method in (BundleTrustRegion, ProximalPoint, ProximalDC)},
+    **_line_search.NAMES,
+    **_constrained.NAMES,
 }
 
 

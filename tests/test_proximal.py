@@ -170,7 +170,7 @@ def test_any_result_is_a_warm_start(first, second):
         ({"inner": "neuton"}, {}, "did you mean 'newton'"),
         ({"stepp": 1}, {}, "did you mean 'step'"),
         ({"inner": "newton"}, {}, "a black box without hess; inner='bundle' can"),
-        ({"inner": "cg"}, {"bounds": (0, 1)}, "bounds or constraints"),
+        ({"inner": "cg"}, {"bounds": (0, 1)}, "cannot take bounds"),
         ({"inner": "semismooth"}, {}, "cannot take a black box"),
         ({}, {"hess": np.eye(3)}, "hess is .* expected a callable"),
         ({}, {"hess": lambda x: np.eye(2)}, r"hess has shape \(2, 2\)"),

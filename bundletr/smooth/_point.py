@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from subproblems._arrays import EPS, Array, Matrix
 
@@ -35,7 +37,10 @@ class Point(ABC):
     @property
     @abstractmethod
     def hessian(self) -> Matrix:
-        """The Hessian, dense or sparse."""
+        """The Hessian, dense or sparse: from `hess`, or else by differences of the gradient."""
+
+    def _newton_step(self) -> Array:
+        return newton_step(self.hessian, self.gradient)
 
     @property
     @abstractmethod
@@ -48,7 +53,15 @@ class Point(ABC):
 
 
 class ObjectivePoint(Point):
-    """Of the problem's own objective. Creating one is an oracle call, within the bounds."""
+    """Of the problem's own objective. Creating one is an oracle call, within the bounds.
+
+    Attributes
+    ----------
+    hidden_terms : float
+        The size of terms that are thought to cancel within the value. Further points inherit it.
+    """
+
+    hidden_terms = 0.0
 
     def __init__(self, problem: Problem, x: Array) -> None:
         self.problem, self.x = problem, problem.constraints.clip(x)
@@ -81,7 +94,23 @@ class ObjectivePoint(Point):
     @property
     def _rounding(self) -> float:
         eps = max(EPS, self.problem.oracle.value_eps / _ROUNDING)
-        return _ROUNDING * eps * self.problem.objective.value_size(self.evaluation)
+        return (
+            _ROUNDING
+            * eps
+            * (self.problem.objective.value_size(self.evaluation) + self.hidden_terms)
+        )
 
     def _at(self, x: Array) -> "ObjectivePoint":
-        return ObjectivePoint(self.problem, x)
+        point = ObjectivePoint(self.problem, x)
+        point.hidden_terms = self.hidden_terms
+        return point
+
+
+def newton_step(hessian: Matrix, gradient: Array) -> Array:
+    """NaN if the Hessian is singular."""
+    try:
+        if sparse.issparse(hessian):
+            return np.asarray(-splu(sparse.csc_array(hessian)).solve(gradient))
+        return np.asarray(-np.linalg.solve(hessian, gradient), dtype=float)
+    except (RuntimeError, np.linalg.LinAlgError):
+        return gradient * np.nan

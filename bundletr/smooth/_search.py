@@ -43,6 +43,23 @@ def require_smooth(problem: Problem, method: str, takes: tuple[str, ...] = ()) -
     problem.assume_smooth()
 
 
+class Patience:
+    """Counts the steps since the value or the residual last reached a new low."""
+
+    def __init__(self, steps: int = 50) -> None:
+        self._most, self._idle, self._value, self._residual = steps, 0, np.inf, np.inf
+
+    def is_spent(self, value: float, rounding: float, residual: float) -> bool:
+        is_lower, is_flatter = (
+            value < self._value - _CLEARLY * rounding,
+            residual < 0.99 * self._residual,
+        )
+        self._value = value if is_lower else self._value
+        self._residual = residual if is_flatter else self._residual
+        self._idle = 0 if is_lower or is_flatter else self._idle + 1
+        return self._idle > self._most
+
+
 class SmoothSearch(ABC):
     """A run that moves from point to point until a residual is below `tol`.
 
@@ -54,6 +71,7 @@ class SmoothSearch(ABC):
     """
 
     columns: ClassVar[tuple[str, ...]]
+    stalled: ClassVar[Stop] = STALLED
     point: ObjectivePoint
 
     def __init__(self, problem: Problem, tol: float, memory: Any) -> None:
@@ -79,7 +97,7 @@ class SmoothSearch(ABC):
             return UNBOUNDED
         outcome = self.advance()
         if outcome is None:
-            return self._end(STATIONARY if self.residual() <= self.tol else STALLED)
+            return self._end(STATIONARY) if self.residual() <= self.tol else self._try_again()
         return outcome if isinstance(outcome, Stop) else self._iteration(outcome)
 
     def begin(self) -> Stop | None:
@@ -99,6 +117,14 @@ class SmoothSearch(ABC):
     def knows_a_better_point(self) -> bool:
         best, point = self.problem.best, self.point
         return not best.infeasibility and best.value < point.value - _CLEARLY * point._rounding
+
+    def _try_again(self) -> Iteration | Stop:
+        """A value that has fallen far may be a difference of terms as large as the first."""
+        point, size = self.point, abs(self.first_value)
+        if point.hidden_terms or size <= _CLEARLY * abs(point.value):
+            return self.stalled
+        point.hidden_terms = size
+        return self.begin() or self.step()
 
     def _end(self, stop: Stop) -> Iteration | Stop:
         """The residual must be small at the point that the result gives."""

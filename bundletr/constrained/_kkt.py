@@ -1,0 +1,39 @@
+"""The multipliers that best explain a point, and what they leave unexplained."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from subproblems import Backend, solve_bundle_qp
+from subproblems._arrays import Array
+
+from ._rows import Tangents
+
+
+class KKT(NamedTuple):
+    multipliers: Array
+    of_bounds: Array
+    stationarity: float  # the largest entry of the Lagrangian's gradient, relative to that of f
+    complementarity: float  # each multiplier times the distance to its limit, relative to f
+
+    @property
+    def residual(self) -> float:
+        return max(self.stationarity, self.complementarity)
+
+
+def fit_multipliers(
+    value: float, gradient: Array, tangents: Tangents, floor: float, tol: float, backend: Backend
+) -> KKT:
+    """Minimize ``stationarity**2 / tol + complementarity``, which needs no guess at an active set.
+
+    That is the dual of a projected gradient step. Sizes below `floor` count as `floor`.
+    """
+    sizes, size = np.maximum(np.abs(gradient), floor), max(abs(value), floor)
+    region = tangents.region(tangents.excess(tangents.values))
+    step = solve_bundle_qp(
+        gradient[None], np.zeros(1), size / tol, region, scaling=1 / sizes, backend=backend
+    )
+    _, multipliers, of_bounds = step.multipliers
+    violations = np.maximum(tangents.violations() - tangents.rounding, 0.0)
+    slack = step.error + float(np.abs(multipliers) @ violations)
+    return KKT(multipliers, of_bounds, float(np.abs(step.subgradient / sizes).max()), slack / size)

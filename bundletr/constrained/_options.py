@@ -1,0 +1,137 @@
+"""The smooth constrained methods as users choose them."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from subproblems import Backend
+from subproblems.backends import BY_NAME, as_backend
+
+from ..model._inputs import require_choice
+from ..model._problem import Problem
+from ..run._method import Method, Search
+from ..smooth._search import require_smooth
+from ._search import ConstrainedSearch
+from ._sequential import BARRIERS, ExteriorPenalty, MultiplierMethod
+from ._sqp import LineSearchSQP
+from ._trust import VARIANTS
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Constrained(Method):
+    qp: str | Backend = "auto"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.qp, Backend):
+            require_choice(self.qp, "qp", BY_NAME)
+
+    @property
+    @abstractmethod
+    def _kind(self) -> type[ConstrainedSearch]: ...
+
+    def _search(self, problem: Problem, tol: float, memory: Any) -> Search:
+        require_smooth(
+            problem, self.name, ("bounds", "linear constraints", "nonlinear constraints")
+        )
+        return self._kind(problem, tol, memory, as_backend(self.qp))
+
+
+@dataclass(frozen=True)
+class Penalty(_Constrained):
+    """The exterior quadratic penalty method, for smooth problems.
+
+    Parameters
+    ----------
+    qp : {"auto", "daqp", "osqp", "cvxpy"} or Backend
+    """
+
+    name: ClassVar[str] = "penalty"
+
+    @property
+    def _kind(self) -> type[ConstrainedSearch]:
+        return ExteriorPenalty
+
+
+@dataclass(frozen=True)
+class AugmentedLagrangian(_Constrained):
+    """The method of multipliers, for smooth problems.
+
+    Parameters
+    ----------
+    qp : {"auto", "daqp", "osqp", "cvxpy"} or Backend
+    """
+
+    name: ClassVar[str] = "augmented-lagrangian"
+
+    @property
+    def _kind(self) -> type[ConstrainedSearch]:
+        return MultiplierMethod
+
+
+@dataclass(frozen=True)
+class Barrier(_Constrained):
+    """The barrier method, for smooth problems. It finds an interior point itself.
+
+    Parameters
+    ----------
+    kind : {"log", "inverse"}
+    qp : {"auto", "daqp", "osqp", "cvxpy"} or Backend
+    """
+
+    name: ClassVar[str] = "barrier"
+
+    kind: str = "log"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice(self.kind, "kind", BARRIERS)
+
+    @property
+    def _kind(self) -> type[ConstrainedSearch]:
+        return BARRIERS[self.kind]
+
+
+@dataclass(frozen=True)
+class SQP(_Constrained):
+    """Sequential quadratic programming with a line search, for smooth problems.
+
+    Parameters
+    ----------
+    qp : {"auto", "daqp", "osqp", "cvxpy"} or Backend
+    """
+
+    name: ClassVar[str] = "sqp"
+
+    @property
+    def _kind(self) -> type[ConstrainedSearch]:
+        return LineSearchSQP
+
+
+@dataclass(frozen=True)
+class TrustRegionSQP(_Constrained):
+    """Sequential quadratic programming in a trust region, for smooth problems.
+
+    Parameters
+    ----------
+    variant : {"byrd-schnabel-shultz", "vardi", "cdt"}
+        The last is that of Celis, Dennis and Tapia, with El-Alem's merit function.
+    qp : {"auto", "daqp", "osqp", "cvxpy"} or Backend
+    """
+
+    name: ClassVar[str] = "trust-sqp"
+
+    variant: str = "byrd-schnabel-shultz"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice(self.variant, "variant", VARIANTS)
+
+    @property
+    def _kind(self) -> type[ConstrainedSearch]:
+        return VARIANTS[self.variant]
+
+
+NAMES: dict[str, Callable[[], Method]] = {
+    method.name: method for method in (Penalty, AugmentedLagrangian, Barrier, SQP, TrustRegionSQP)
+}

@@ -1,0 +1,84 @@
+"""All linear and nonlinear constraints as one-sided rows, and their linearization at a point."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from subproblems import Polyhedron
+from subproblems._arrays import EPS, Array, dense
+
+from ..model._inputs import require_memory
+from ..model._nonlinear import Limits
+from ..model._problem import Problem
+
+
+class Tangents(NamedTuple):
+    """``values + slopes @ d``, to be 0 where `is_equality` and else at most 0; d within a box."""
+
+    values: Array
+    slopes: Array
+    is_equality: NDArray[np.bool_]
+    rounding: Array
+    lower: Array
+    upper: Array
+
+    def excess(self, values: Array) -> Array:
+        return np.where(self.is_equality, values, np.maximum(values, 0.0))
+
+    def violations(self, d: Array | None = None) -> Array:
+        """At the point, or of the tangents after a step."""
+        return np.abs(self.excess(self.values if d is None else self.values + self.slopes @ d))
+
+    def within(self, radius: Array) -> "Tangents":
+        lower, upper = np.maximum(self.lower, -radius), np.minimum(self.upper, radius)
+        return self._replace(lower=lower, upper=upper)
+
+    def box(self) -> Polyhedron:
+        return Polyhedron(self.slopes[:0], self.values[:0], self.values[:0], self.lower, self.upper)
+
+    def region(self, targets: Array | float = 0.0) -> Polyhedron:
+        """The steps that bring the rows to these values, or below."""
+        gaps = targets - self.values
+        least = np.where(self.is_equality, gaps, -np.inf)
+        return Polyhedron(self.slopes, least, gaps, self.lower, self.upper)
+
+
+class Rows:
+    """Each finite limit of a linear row, and then the nonlinear rows."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, region = problem, problem.constraints.region
+        size = 8 * problem.n * (4 * problem.n + 2 * len(region.row_lower))
+        require_memory(size, "the dense model of a smooth method", "use the default method")
+        is_equality = region.row_lower == region.row_upper
+        kinds = [np.isfinite(region.row_upper), np.isfinite(region.row_lower) & ~is_equality]
+        self._places = np.concatenate([np.flatnonzero(kind) for kind in kinds])
+        self._signs = np.repeat([1.0, -1.0], [kind.sum() for kind in kinds])
+        self._matrix = self._signs[:, None] * dense(region.rows)[self._places]
+        self._limits = np.append(region.row_upper[kinds[0]], -region.row_lower[kinds[1]])
+        self.is_equality = is_equality[self._places]
+        if (nonlinear := problem.nonlinear) is not None:
+            of_nonlinear = np.arange(len(nonlinear)) >= nonlinear.sides
+            self.is_equality = np.append(self.is_equality, of_nonlinear)
+
+    def values(self, x: Array) -> Array:
+        """They take no call of the objective."""
+        values, nonlinear = self._matrix @ x - self._limits, self._problem.nonlinear
+        return values if nonlinear is None else np.append(values, nonlinear.values(x))
+
+    def at(self, x: Array, limits: Limits | None) -> Tangents:
+        values, slopes = self._matrix @ x - self._limits, self._matrix
+        rounding = 4 * EPS * (np.abs(slopes) @ np.abs(x) + np.abs(self._limits))
+        if limits is not None:
+            values, slopes = np.append(values, limits.values), np.vstack([slopes, limits.slopes])
+            rounding = np.append(rounding, limits.rounding / 4)
+        region = self._problem.constraints.region
+        box = (region.lower - x, region.upper - x)
+        return Tangents(values, slopes, self.is_equality, rounding, *box)
+
+    def split(self, multipliers: Array) -> tuple[Array, Array]:
+        """Those of the problem's linear rows, and of its nonlinear ones."""
+        of_linear, of_nonlinear = np.split(multipliers, [len(self._places)])
+        count = len(self._problem.constraints.row_norms)
+        return np.bincount(self._places, self._signs * of_linear, count).astype(float), of_nonlinear

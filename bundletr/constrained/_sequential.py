@@ -1,0 +1,171 @@
+"""Penalty and barrier methods: minimize ``f + sum(term(row))`` within the bounds, then tighten.
+
+The inner steps are quasi-Newton ones that know the terms' own curvature, so the ill-conditioning
+that a large penalty or a small barrier brings does not slow them.
+"""
+
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from subproblems._arrays import Array
+
+from ._search import ConstrainedSearch
+
+_FIRST_PENALTY, _GROWTH, _HIGHEST_PENALTY = 10.0, 10.0, 1e20  # in the scale of f
+_FIRST_BARRIER, _LOWEST_BARRIER = 0.01, 1e-40
+_SOLVED = 0.1  # what an inner step may still promise, as a share of what the terms are off by
+_MOST_SOLVES = 10  # of one step, for the rows that it switches on
+
+
+class Terms(NamedTuple):
+    """For each row, its term with the first two derivatives."""
+
+    values: Array
+    multipliers: Array
+    stiffness: Array
+
+
+class ExteriorPenalty(ConstrainedSearch):
+    """The term is ``penalty / 2 * violation**2``."""
+
+    columns: ClassVar[tuple[str, ...]] = ("t", "penalty")
+
+    def reset(self) -> None:
+        self._penalty, self._estimates = _FIRST_PENALTY, 0 * self.weights
+
+    def iterate(self) -> dict[str, Any] | None:
+        for _ in range(_MOST_SOLVES):
+            d, multipliers, predicted = self._plan()
+            if predicted > _SOLVED * self._gap() + self.levels(self._merit)[1]:
+                break
+            if not self._tighten():
+                return None
+        point, t = self.backtrack(d, self._merit, predicted, lambda: self._corrected(d))
+        if point is not None:
+            self.move_to(point, multipliers)
+        if (point is None or (t < 1 and self.violation() > 0.5)) and not self._tighten():
+            return None
+        return {"t": t, **self._parameters()}
+
+    def _parameters(self) -> dict[str, float]:
+        return {"penalty": self._penalty}
+
+    def _terms(self, values: Array) -> Terms:
+        stiffness = self._penalty * self.scale * self.weights**2
+        shifted = self._estimates + stiffness * values
+        is_on = self.tangents.is_equality | (shifted > 0)
+        levels = np.where(
+            is_on, values * (self._estimates + shifted), -(self._estimates**2) / stiffness
+        )
+        return Terms(levels / 2, is_on * shifted, is_on * stiffness)
+
+    def _merit(self, value: float, values: Array) -> float:
+        return value + float(self._terms(values).values.sum())
+
+    def _plan(self, values: Array | None = None) -> tuple[Array, Array, float]:
+        """A step, the multipliers after it, and its first-order decrease.
+
+        It minimizes the model plus the terms of the tangents, by Newton's method.
+        """
+        tangents, gradient = self.nearby, self.point.gradient
+        values = tangents.values if values is None else values
+        d = np.zeros(len(gradient))
+
+        def level(step: Array) -> float:
+            cost = float(gradient @ step) + self.model.bend(step) / 2
+            return self._merit(cost, values + tangents.slopes @ step)
+
+        for _ in range(_MOST_SOLVES):
+            change = tangents.slopes @ d
+            _, multipliers, stiffness = self._terms(values + change)
+            slope = gradient + (multipliers - stiffness * change) @ tangents.slopes
+            way = self.model.stiffened_step(slope, tangents, stiffness) - d
+            before, share = level(d), 1.0
+            while not level(d + share * way) <= before and share > 1e-12:
+                share /= 2
+            d = d + share * way * (share > 1e-12)
+            if before - level(d) <= 1e-3 * (level(0 * d) - before):
+                break
+        multipliers = self._terms(values + tangents.slopes @ d).multipliers
+        return d, multipliers, level(0 * d) - level(d)
+
+    def _corrected(self, d: Array) -> Array | None:
+        """The step again, with what the rows' curvature added to it."""
+        if self.problem.nonlinear is None:
+            return None
+        values = self.rows.values(self.problem.constraints.clip(self.point.x + d))
+        shifted = values - self.tangents.slopes @ d
+        return self._plan(shifted)[0] if np.isfinite(self._merit(0.0, shifted)) else None
+
+    def _gap(self) -> float:
+        """About how far the inner problem's least value is from the true one."""
+        values = self.tangents.values
+        return float(np.abs(self._terms(values).multipliers) @ np.abs(values))
+
+    def _tighten(self) -> bool:
+        """Go on to the next inner problem, if there is one."""
+        self._penalty *= _GROWTH
+        return self._penalty <= _HIGHEST_PENALTY
+
+
+class MultiplierMethod(ExteriorPenalty):
+    """The augmented Lagrangian: the penalty grows only when the violation falls too slowly."""
+
+    def reset(self) -> None:
+        super().reset()
+        self._last_violation = np.inf
+
+    def _tighten(self) -> bool:
+        before, self._last_violation = self._last_violation, self.violation()
+        self._estimates = self._terms(self.tangents.values).multipliers
+        return self._last_violation < before / 4 or super()._tighten()
+
+
+class LogarithmicBarrier(MultiplierMethod):
+    """An inequality gets its barrier once it holds strictly, and is never violated again.
+
+    Until then the multiplier method draws it to a margin inside. Equalities stay with that method.
+    """
+
+    columns = ("t", "penalty", "barrier")
+
+    def reset(self) -> None:
+        super().reset()
+        self._barrier = _FIRST_BARRIER
+
+    def _parameters(self) -> dict[str, float]:
+        return {**super()._parameters(), "barrier": self._barrier}
+
+    def _terms(self, values: Array) -> Terms:
+        tangents = self.tangents
+        is_inside = ~tangents.is_equality & (tangents.values < -tangents.rounding)
+        margins = ~tangents.is_equality * self._barrier / self.weights
+        levels, slopes, bends = self._shape(np.maximum(-values, 0.0) * self.weights)
+        inside = (
+            self._barrier
+            * self.scale
+            * np.array([levels, slopes * self.weights, bends * self.weights**2])
+        )
+        return Terms(*np.where(is_inside, inside, super()._terms(values + margins)))
+
+    def _shape(self, slack: Array) -> Terms:
+        return Terms(-np.log(slack), 1 / slack, 1 / slack**2)
+
+    def _tighten(self) -> bool:
+        has_more = super()._tighten() or not self.violation()
+        self._penalty = min(self._penalty, _HIGHEST_PENALTY)
+        self._barrier *= self._shrink
+        return has_more and self._barrier >= _LOWEST_BARRIER
+
+    _shrink = 0.1
+
+
+class InverseBarrier(LogarithmicBarrier):
+    _shrink = 0.01  # its error falls with the square root
+
+    def _shape(self, slack: Array) -> Terms:
+        return Terms(1 / slack, 1 / slack**2, 2 / slack**3)
+
+
+BARRIERS = {"log": LogarithmicBarrier, "inverse": InverseBarrier}
