@@ -1,0 +1,32 @@
+"""Secant updates of a Hessian, from a step s and the change y of the gradient along it."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from subproblems._arrays import Array
+
+Update = Callable[[Array, Array, Array], Array]
+
+_DAMPING = 0.2  # the least share of its curvature along s that the matrix keeps
+
+
+def bfgs(hessian: Array, s: Array, y: Array) -> Array:
+    """With Powell's damping, which keeps the matrix positive definite."""
+    image = hessian @ s
+    curvature = s @ image
+    if curvature <= 0:  # by rounding alone
+        return powell_symmetric(hessian, s, y)
+    if s @ y < _DAMPING * curvature:
+        y = image + (y - image) * (1 - _DAMPING) * curvature / (curvature - s @ y)
+    return np.asarray(hessian + np.outer(y, y) / (s @ y) - np.outer(image, image) / curvature)
+
+
+def powell_symmetric(hessian: Array, s: Array, y: Array) -> Array:
+    """The nearest symmetric matrix that maps s to y: Aguila Fumey (1991), (II.1.25)."""
+    miss, dual = y - hessian @ s, s / (s @ s)
+    half = np.outer(miss - (miss @ s) * dual / 2, dual)
+    return np.asarray(hessian + (half + half.T))
+
+
+UPDATES: dict[str, Update] = {"bfgs": bfgs, "psb": powell_symmetric}

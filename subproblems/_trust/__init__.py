@@ -1,0 +1,1 @@
+"""Trust-region steps: Aguila Fumey (1991), chapter II."""
