@@ -185,6 +185,8 @@ def _signed(weight: float) -> str:
 
 
 def _name(term: Any) -> str:
+    if isinstance(term, BlackBox) and hasattr(term.fun, "_term_name"):
+        return str(term.fun._term_name)
     if isinstance(term, BlackBox):
         return f"Oracle({getattr(term.fun, '__name__', type(term.fun).__name__)})"
     return repr(term)
