@@ -1,0 +1,170 @@
+"""The radius loop of Fletcher (1980): Aguila Fumey (1991), (II.1.48) and (II.1.49)."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.linalg import norm
+
+from subproblems import Polyhedron
+from subproblems._arrays import Array
+from subproblems._trust.model import TrustStep
+from subproblems._trust.pieces import Cuts
+from subproblems.backends import as_backend
+
+from ..bundle._endings import FEASIBILITY_UNKNOWN, INFEASIBLE
+from ..model._feasibility import find_anchor, project
+from ..model._problem import Problem
+from ..run._method import Proof
+from ..run._status import Stop
+from ._hessians import Update
+from ._search import _BOTTOMLESS, SmoothSearch
+from ._trust_curvature import Curvature
+from ._trust_kkt import Kkt, least_residual
+from ._trust_point import PiecewisePoint, tap_composites
+from ._trust_steps import StepRule
+
+_ACCEPT, _POOR, _GOOD = 1e-4, 0.25, 0.75  # ratios of the actual to the predicted decrease
+_SHRINK, _GROW = 0.25, 2.0
+_PATIENCE = 20  # iterations without a clear gain before a fresh start, and again before the end
+
+
+class TrustSearch(SmoothSearch):
+    """Every iterate is feasible. An iteration is one step, whether it is accepted or not."""
+
+    columns = ("residual", "radius", "ratio")
+    point: PiecewisePoint
+
+    def __init__(
+        self, problem: Problem, tol: float, memory: Any, rule: StepRule, update: Update | None
+    ) -> None:
+        super().__init__(problem, tol, memory)
+        self._rule, self._update, self._taps = rule, update, tap_composites(problem)
+        self._backend = as_backend("auto")
+        self._kkt: Kkt | None = None
+
+    def begin(self) -> Stop | None:
+        if not isinstance(self.point, PiecewisePoint) and (stop := self._enter()):
+            return stop
+        self._radius = _size(self.point.x)
+        self._curvature = Curvature(self._update, self.point, self._radius)
+        self._kkt = least_residual(self.point, self.tol, self.first_value)
+        self._marks, self._idle = (self.point.value, self.residual()), 0
+        return None
+
+    def residual(self) -> float:
+        return math.inf if self._kkt is None else self._kkt.residual
+
+    def is_done(self) -> bool:
+        return super().is_done() and not (
+            self._rule.leaves_saddles and self._curvature.shows_a_saddle
+        )
+
+    def advance(self) -> dict[str, Any] | None:
+        self._count_idle()
+        if self._idle > 2 * _PATIENCE:
+            return None
+        if self._idle == _PATIENCE:
+            self._curvature.refresh()
+            self._radius = max(self._radius, _size(self.point.x))
+        radius, step = self._radius, self._solve(self.point.cuts)
+        trial, ratio = self._try(step)
+        if ratio > _ACCEPT and trial is not None and trial.is_finite:
+            self.point = trial
+            self._curvature.move(trial, _weights(step))
+            self._kkt = least_residual(trial, self.tol, self.first_value)
+        if trial is not self.point or ratio < _POOR:
+            self._radius = _SHRINK * (step.length if 0 < step.length < radius else radius)
+        elif ratio > _GOOD:
+            self._radius = max(radius, _GROW * step.length)
+        return {"residual": self.residual(), "radius": radius, "ratio": ratio}
+
+    def proof(self) -> Proof:
+        if self._kkt is None:
+            return Proof()
+        return Proof(self._kkt.multipliers.rows, self._kkt.multipliers.bounds)
+
+    def _enter(self) -> Stop | None:
+        """Move to a feasible point, and see the slopes of the pieces there."""
+        start = self.point
+        x, feasible = find_anchor(self.problem.constraints, start.x, self._backend)
+        if np.array_equal(x, start.x) and self._earlier is None:
+            self.point = PiecewisePoint.like(start, self._taps)
+        else:
+            self.point = PiecewisePoint(self.problem, x, self._taps)
+        if not feasible:
+            return FEASIBILITY_UNKNOWN if feasible is None else INFEASIBLE
+        if not self.point.is_finite:
+            where = "x0" if np.array_equal(x, start.x) else "the feasible point nearest to x0"
+            raise ValueError(f"fun or a derivative is not finite at {where}; try another start")
+        self.problem.settle_on(self.point.evaluation)
+        self._take_scale(self.point)
+        return None
+
+    def _take_scale(self, point: PiecewisePoint) -> None:
+        slope, length = float(norm(point.gradient)), _size(point.x)
+        self.target, self.first_value = self.tol * min(1.0, slope or 1.0), point.value
+        self._bottom = point.value - _BOTTOMLESS * max(abs(point.value), slope * length)
+
+    def _count_idle(self) -> None:
+        (value, residual), point = self._marks, self.point
+        self._idle += 1
+        if point.value < value - point._rounding or self.residual() < residual / 2:
+            self._marks, self._idle = (point.value, self.residual()), 0
+
+    def _solve(self, cuts: Cuts) -> TrustStep:
+        region = _around_zero(self.problem.constraints.steps(self.point.x))
+        return self._rule.solve(cuts, self._curvature.matrix, self._radius, region)
+
+    def _try(self, step: TrustStep) -> tuple[PiecewisePoint | None, float]:
+        """The trial and its ratio. A poor step across curved kinks gets one correction."""
+        trial = self._arrive(step.d) if step.decrease > -self.point._rounding else None
+        if trial is None:
+            return None, -math.inf
+        ratio, cuts = self._ratio(step, trial), self.point.cuts
+        if ratio >= _GOOD or np.count_nonzero(_weights(step)) <= cuts.owners.max() + 1:
+            return trial, ratio
+        shifted = cuts._replace(levels=trial.levels - cuts.slopes @ step.d)
+        second = self._arrive(self._solve(shifted).d)
+        if second is None or second.value >= trial.value:
+            return trial, ratio
+        return second, self._ratio(step, second)
+
+    def _ratio(self, step: TrustStep, trial: PiecewisePoint) -> float:
+        """(II.1.49). Where rounding hides the decrease, the change of the gradient measures it."""
+        actual, rounding = self.point.value - trial.value, self.point._rounding
+        if max(abs(actual), step.decrease) > rounding:
+            return actual / max(step.decrease, rounding, math.ulp(0.0))
+        if not trial.is_finite:
+            return -math.inf
+        s, y = self._curvature.secant(trial, _weights(step))
+        expected = float(s @ self._curvature.matrix @ s)
+        scale = max(step.decrease, abs(expected) / 2, math.ulp(0.0))
+        return 1 + (expected - float(s @ y)) / (2 * scale)
+
+    def _arrive(self, d: Array) -> PiecewisePoint | None:
+        """The end of the step, if it is new, feasible and of finite value."""
+        constraints, x = self.problem.constraints, self.point.x
+        if not np.isfinite(d).all():
+            return None
+        end = project(constraints, constraints.arrive(x, d, d), self._backend)
+        if end is None or np.array_equal(end, x):
+            return None
+        trial = self.point._at(end)
+        return trial if trial.value < math.inf else None
+
+
+def _size(x: Array) -> float:
+    return max(1.0, float(norm(x)))
+
+
+def _weights(step: TrustStep) -> Array:
+    return np.ones(1) if step.multipliers is None else step.multipliers.cuts
+
+
+def _around_zero(steps: Polyhedron) -> Polyhedron:
+    """Forgive the rounding by which the point misses its rows."""
+    is_range = steps.row_lower < steps.row_upper
+    lower = np.where(is_range, np.minimum(steps.row_lower, 0.0), 0.0)
+    upper = np.where(is_range, np.maximum(steps.row_upper, 0.0), 0.0)
+    return Polyhedron(steps.rows, lower, upper, steps.lower, steps.upper)
