@@ -1,0 +1,92 @@
+"""Nonlinear least squares."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from ._run import RunOptions, run
+from .fitting._options import METHODS
+from .fitting._search import FitSearch
+from .model._inputs import reject_unknown_keywords, require_choice
+from .model._oracle import check_callables
+from .model._problem import Problem
+from .model.terms._algebra import Term
+from .run._driver import Step
+from .run._result import Result
+
+
+def least_squares(
+    residuals: Callable[..., Any],
+    x0: ArrayLike,
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    method: str = "lm",
+    bounds: Any = None,
+    args: Any = (),
+    tol: float | None = None,
+    maxfev: int | None = None,
+    maxiter: int | None = None,
+    time_limit: float | None = None,
+    callback: Callable[[Step], object] | None = None,
+    progress: bool | None = None,
+    warm_start: Result | None = None,
+    checkpoint: Any = None,
+    **unknown: Any,
+) -> Result:
+    """Find a local minimum of half the sum of the squares of smooth residuals.
+
+    Parameters
+    ----------
+    residuals : callable
+        ``residuals(x, *args)`` returns m numbers in an array of a fixed shape. NaN or inf at a
+        trial point shortens the step.
+    x0 : array_like
+        The start, with n entries in any shape.
+    jac : callable or True, optional
+        ``jac(x, *args)`` returns the m by n Jacobian; True if `residuals` returns it as the second
+        of a pair. It is checked against differences before the run ends. By default differences
+        take its place, at about 2 n calls each time.
+    method : {"lm", "gauss-newton"}
+        Levenberg-Marquardt with Moré's scaling, or Gauss-Newton with a backtracking search.
+    bounds : Bounds or sequence of (low, high), optional
+        As for `minimize`: a pair for each variable. No call is made outside them.
+    tol : float, optional
+        The cosine allowed between the residuals and the span of the Jacobian's columns.
+    args, maxfev, maxiter, time_limit, callback, progress, warm_start
+        As for `minimize`. Calls for differences count, and those of `jac` do not.
+    checkpoint : None
+        These methods take none.
+
+    Returns
+    -------
+    Result
+        `fun` is half the sum of squares. It also has `residuals`, in their own shape, and the
+        m by n `jac`, both at `x`; either is None if the run was cut short before it was known.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> t, y = np.arange(4), [8, 4, 2, 1]
+    >>> result = least_squares(lambda x: x[0] * x[1] ** t - y, [1, 1])
+    >>> print(result.status, result.x.round(6))
+    STATIONARY [8.  0.5]
+    """
+    keywords = [name for name in inspect.signature(least_squares).parameters if name != "unknown"]
+    reject_unknown_keywords(unknown, keywords, "least_squares")
+    require_choice(method, "method", METHODS)
+    check_callables(residuals, jac, "residuals")
+    if isinstance(residuals, Term):
+        raise TypeError("residuals is a term; expected a function that returns an array")
+    problem = Problem(residuals, x0, jac, args, bounds, ())
+    budgets = (maxfev, maxiter, time_limit)
+    options = RunOptions(tol, budgets, callback, progress, warm_start, checkpoint, None)
+    return run(problem, METHODS[method], options, present=_present)
+
+
+def _present(search: FitSearch, result: Result) -> Result:
+    best, model, shape = search.best, search.model, search.residuals.shape
+    result["residuals"] = None if best is None else best.r.reshape(shape or ())
+    result["jac"] = None if model is None else model.jacobian
+    return result

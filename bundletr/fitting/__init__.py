@@ -1,0 +1,1 @@
+"""Nonlinear least squares: Levenberg-Marquardt and Gauss-Newton."""

@@ -1,0 +1,56 @@
+"""The step of a linear least-squares model, within a radius and within bounds."""
+
+import numpy as np
+from scipy import linalg
+
+from subproblems._arrays import EPS, Array
+
+from ._residuals import length
+
+_SLACK = 0.1  # Moré's σ: by how much a step may exceed the radius
+_NEWTON_STEPS = 50
+
+
+def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    try:
+        return linalg.svd(matrix, full_matrices=False, check_finite=False)
+    except linalg.LinAlgError:  # the fast algorithm fails to converge on a few matrices
+        return linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def damped_step(rows: Array, offset: Array, radius: float) -> Array:
+    """The shortest z that minimizes ``|offset + rows @ z|`` with ``|z|`` at most about `radius`.
+
+    The damping λ of Aguila Fumey's (II.1.43) comes from Newton's method on ``1 / |z(λ)|``, which
+    rises to it from 0.
+    """
+    left, values, right = svd(rows)
+    kept = values > EPS * values.max(initial=0.0)
+    values, right, pull = values[kept], right[kept], -left[:, kept].T @ offset
+    z, damping = pull / values, 0.0
+    for _ in range(_NEWTON_STEPS):
+        if not (size := length(z)) > (1 + _SLACK) * radius:
+            break
+        damping += (size / radius - 1) / np.sum((z / size) ** 2 / (values**2 + damping))
+        z = pull * (values / (values**2 + damping))
+    return right.T @ z
+
+
+def bounded_step(rows: Array, offset: Array, radius: float, lower: Array, upper: Array) -> Array:
+    """Go towards the damped step; fix each variable that meets its limit, and aim again.
+
+    The model falls along the whole path. A fixed variable equals its limit exactly.
+    """
+    z, free = np.zeros(len(lower)), np.ones(len(lower), dtype=bool)
+    while free.any():
+        aim = z.copy()
+        aim[free] = damped_step(rows[:, free], offset + rows[:, ~free] @ z[~free], radius)
+        limits, outside = np.clip(aim, lower, upper), (aim < lower) | (aim > upper)
+        if not outside.any():
+            return aim
+        shares = np.full(len(z), np.inf)
+        shares[outside] = (limits - z)[outside] / (aim - z)[outside]
+        met = outside & ~(shares > shares.min())
+        z = np.where(met, limits, np.clip(z + shares.min() * (aim - z), lower, upper))
+        free &= ~met
+    return z
