@@ -18,12 +18,14 @@ lint: $(VENV)/.lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.demo $(VENV)/.dask
+bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/sums.py
 	$(BIN)/python benchmarks/lasso.py
 	$(BIN)/python benchmarks/decomposition.py
+	$(BIN)/python benchmarks/least_squares.py
+	$(BIN)/python benchmarks/hock_schittkowski.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -17,7 +17,7 @@ import numpy as np
 from numpy import arctan, cos, exp, pi, sin
 from scipy import optimize
 
-from bundletr._least_squares import least_squares
+from bundletr import least_squares
 
 DIGITS, CERTIFIED_DIGITS = 4, 11
 FOLDER = Path(os.environ.get("BUNDLETR_DATA", ""), "nist_strd")

@@ -5,13 +5,16 @@ from ._check_kkt import KKTReport, check_kkt
 from ._check_oracle import OracleReport, check_oracle
 from ._decompose import Decomposition, decompose
 from ._lasso_path import LassoPath, lasso_path
+from ._least_squares import least_squares
 from ._minimize import minimize
 from .bundle._options import BundleTrustRegion
 from .constrained._options import SQP, AugmentedLagrangian, Barrier, Penalty, TrustRegionSQP
 from .dc._options import ProximalDC
 from .dual._blocks import UnboundedBlock
+from .ellipsoid._options import EllipsoidBundle
 from .model._domain import OutsideDomain
 from .model.terms._algebra import Oracle, Sum, Term
+from .model.terms._composite import Composite
 from .model.terms._cvxpy import CvxpyTerm
 from .model.terms._folded import MCP, SCAD
 from .model.terms._norms import L1, GroupL2
@@ -22,6 +25,7 @@ from .run._driver import Step
 from .run._result import Certificate, Result
 from .run._status import Status
 from .smooth._line_search import LineSearch
+from .smooth._trust_options import TrustRegion
 
 __version__ = "0.1.0"
 
@@ -34,8 +38,10 @@ __all__ = [
     "Barrier",
     "BundleTrustRegion",
     "Certificate",
+    "Composite",
     "CvxpyTerm",
     "Decomposition",
+    "EllipsoidBundle",
     "GroupL2",
     "KKTReport",
     "LassoPath",
@@ -54,12 +60,14 @@ __all__ = [
     "Step",
     "Sum",
     "Term",
+    "TrustRegion",
     "TrustRegionSQP",
     "UnboundedBlock",
     "check_kkt",
     "check_oracle",
     "decompose",
     "lasso_path",
+    "least_squares",
     "minimize",
     "problems",
     "searches",

@@ -10,17 +10,20 @@ from ._run import DEFAULT_TOL, RunOptions, run
 from .bundle._options import BundleTrustRegion
 from .constrained import _options as _constrained
 from .dc._options import ProximalDC
+from .ellipsoid._options import EllipsoidBundle
 from .model._inputs import describe, reject_unknown_keywords, require_choice
 from .model._problem import Problem
 from .proximal._options import ProximalPoint, default_inner
 from .run._driver import Step
 from .run._method import Method
 from .run._result import Result
-from .smooth import _line_search
+from .smooth import _line_search, _trust_options
 
 _METHODS: dict[str, Callable[[], Method]] = {
     **{method.name: method for method in (BundleTrustRegion, ProximalPoint, ProximalDC)},
+    EllipsoidBundle.name: EllipsoidBundle,
     **_line_search.NAMES,
+    **_trust_options.NAMES,
     **_constrained.NAMES,
 }
 
@@ -60,13 +63,14 @@ def minimize(
         Further positional arguments of `fun`, `jac` and `hess`.
     jac : callable or bool, optional
         ``jac(x, *args)`` returns the subgradient where `fun` returns the value alone. Without
-        either, finite differences are used, with a warning, and the result is never ``OPTIMAL``.
+        either, finite differences are used and the result is never ``OPTIMAL``; the nonsmooth
+        methods warn of that.
     hess : callable, optional
         ``hess(x, *args)`` returns the Hessian, dense or sparse, for the methods that use one.
     method : str or method object, optional
-        ``"bundle-tr"``, ``"proximal-point"`` or ``"proximal-dc"``, or a `BundleTrustRegion`,
-        `ProximalPoint` or `ProximalDC` with options. By default the third for a difference of
-        terms, the second for a LASSO or its kin, and else the first.
+        A name such as ``"bundle-tr"``, ``"bfgs"`` or ``"sqp"``, or an object with options, such as
+        a `BundleTrustRegion`; ``docs/methods.md`` lists them. By default `ProximalDC` for a
+        difference of terms, `ProximalPoint` for a LASSO or its kin, and else the bundle method.
     bounds : scipy.optimize.Bounds or sequence of (low, high), optional
         ``None`` in a pair means no bound. One bare pair applies to every variable.
     constraints : LinearConstraint, NonlinearConstraint, dict or a sequence of them
@@ -74,7 +78,7 @@ def minimize(
         shape of `x0`. Inequalities may have kinks, and equalities must be smooth.
     tol : float
         The error allowed in the value, relative to ``abs(f)`` plus a floor of at most 1 that
-        shrinks with the objective's own scale. For smooth solvers, the norm of the gradient.
+        shrinks with the objective's own scale. For smooth methods, the gradient or KKT residual.
     maxfev, maxiter : int, optional
         Budgets of oracle calls and of iterations. With no budget at all, 10,000 iterations.
     time_limit : float, optional

@@ -40,7 +40,9 @@ def run(
     memory, checkpoint = memory_of(options.warm_start, problem), None
     if options.checkpoint is not None:
         if not method._takes_checkpoint:
-            raise ValueError(f"{method._label} cannot take a checkpoint; bundle-tr can")
+            raise ValueError(
+                f"{method._label} cannot take a checkpoint; the bundle, proximal and DC methods can"
+            )
         checkpoint = Checkpoint(options.checkpoint, problem, f"{method._settings()}, tol={tol!r}")
         memory = checkpoint.memory(memory)
     search = (new_search or type(method)._search)(method, problem, tol, memory)

@@ -8,9 +8,9 @@ from random_problems import case, objective
 from scipy.optimize import NonlinearConstraint
 
 import bundletr as bt
+from bundletr import EllipsoidBundle
 from bundletr.ellipsoid import _search
 from bundletr.ellipsoid._ellipsoid import Ellipsoid
-from bundletr.ellipsoid._options import EllipsoidBundle
 
 AVAILABLE = filter(bt.problems.is_available, bt.problems.CLASSIC)
 SMALL = [name for name in AVAILABLE if bt.problems.get(name).n <= 10]

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
 
 import bundletr as bt
-from bundletr._least_squares import least_squares
+from bundletr import least_squares
 from bundletr.fitting._step import damped_step
 
 both = pytest.mark.parametrize("method", ["lm", "gauss-newton"])

@@ -8,7 +8,8 @@ from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, rosen, rosen_der, rosen_hess
 
 import bundletr as bt
-from bundletr.smooth._trust_options import NAMES, TrustRegion
+from bundletr import TrustRegion
+from bundletr.smooth._trust_options import NAMES
 
 LINEAR = ["linear", "active-set", "composite"]
 STEPS = ["exact", "dogleg", "double-dogleg", "box", *LINEAR]

@@ -10,8 +10,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, linprog
 
 import bundletr as bt
-from bundletr.model.terms._composite import Composite
-from bundletr.smooth._trust_options import TrustRegion
+from bundletr import Composite, TrustRegion
 
 METHOD = TrustRegion("composite")
 SQUARES = np.array([[1, 1, 2, 1], [1, 1, 1, 1], [1, 2, 1, 2], [1, 1, 1, 0]])

@@ -20,7 +20,7 @@ _SPENT = 1e-4  # in targets: a fixed t is kept to until its steps gain no more t
 class BundleSearch:
     """One run of the bundle trust-region method."""
 
-    columns = COLUMNS
+    columns: tuple[str, ...] = COLUMNS
 
     def __init__(self, state: State, memory: Any) -> None:
         self.state, self._earlier = state, memory

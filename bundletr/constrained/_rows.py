@@ -49,7 +49,7 @@ class Rows:
 
     def __init__(self, problem: Problem) -> None:
         self._problem, region = problem, problem.constraints.region
-        size = 8 * problem.n * (4 * problem.n + 2 * len(region.row_lower))
+        size = 2 * problem.n * (4 * problem.n + 2 * len(region.row_lower))
         require_memory(size, "the dense model of a smooth method", "use the default method")
         is_equality = region.row_lower == region.row_upper
         kinds = [np.isfinite(region.row_upper), np.isfinite(region.row_lower) & ~is_equality]

@@ -31,7 +31,9 @@ _IDLE_STEPS = 20
 
 
 class ConstrainedSearch(SmoothSearch):
-    """Attributes
+    """A run on a quadratic model of the Lagrangian. When it gets nowhere, it starts afresh once.
+
+    Attributes
     ----------
     tangents : Tangents
         At `point`.
@@ -45,7 +47,7 @@ class ConstrainedSearch(SmoothSearch):
         super().__init__(problem, tol, memory)
         self.rows, self.backend = Rows(problem), backend
         self._kkt: tuple[ObjectivePoint, KKT] | None = None
-        self._has_begun = self._has_jumped = False
+        self._has_begun = self._has_jumped = self._was_stuck = False
 
     def begin(self) -> Stop | None:
         self._has_jumped, self._has_begun = self._has_begun, True
@@ -96,7 +98,7 @@ class ConstrainedSearch(SmoothSearch):
             return columns
         if self._has_refreshed:
             return None if self.is_feasible else self._why_infeasible()
-        self._has_refreshed, self._idle = True, 0
+        self._has_refreshed, self._idle, self._was_stuck = True, 0, self._is_stuck()
         self._refresh()
         return self.advance()
 
@@ -113,11 +115,9 @@ class ConstrainedSearch(SmoothSearch):
         if np.any(is_lower := marks < 0.9 * self._marks):
             self._marks = np.where(is_lower, marks, self._marks)
             self._idle, self._has_refreshed = 0, False
-        elif (
-            abs(self.point.value - before.value)
-            <= 1e-3 * self.tol * abs(before.value) + before._rounding
-        ):
-            self._idle += 1
+        else:
+            change = abs(self.point.value - before.value) - before._rounding
+            self._idle += change <= 1e-3 * self.tol * abs(before.value) or self._is_stuck()
 
     def trial(self, d: Array, merit: Merit, ceiling: float) -> tuple[ObjectivePoint | None, float]:
         """The point after a step if its merit is under the ceiling, and that merit."""
@@ -205,11 +205,19 @@ class ConstrainedSearch(SmoothSearch):
     def _why_infeasible(self) -> Stop:
         if not self.problem.best.infeasibility:
             return endings.LOST_FEASIBILITY
-        tangents = self.tangents.within(self.units)
-        targets = (1 - _FAINT) * tangents.excess(tangents.values)
-        is_stuck = self.model.step(0 * self.point.gradient, tangents, targets) is None
-        is_local = is_stuck and self.problem.nonlinear is not None
+        is_local = self.problem.nonlinear is not None and (self._was_stuck or self._is_stuck())
         return endings.LOCALLY_INFEASIBLE if is_local else endings.FEASIBILITY_UNKNOWN
+
+    def _is_stuck(self) -> bool:
+        """Whether no step of the size of x reduces all violations, by the tangents."""
+        if self.is_feasible:
+            return False
+        tangents, plain = (
+            self.tangents.within(self.units),
+            QuadraticModel(self.units, 1.0, self.backend),
+        )
+        targets = (1 - _FAINT) * tangents.excess(tangents.values)
+        return plain.step(0 * self.point.gradient, tangents, targets) is None
 
     def proof(self) -> Proof:
         if not self._has_begun or self.problem.best.infeasibility:

@@ -7,6 +7,7 @@ that a large penalty or a small barrier brings does not slow them.
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from subproblems._arrays import Array
 
@@ -15,6 +16,7 @@ from ._search import ConstrainedSearch
 _FIRST_PENALTY, _GROWTH, _HIGHEST_PENALTY = 10.0, 10.0, 1e20  # in the scale of f
 _FIRST_BARRIER, _LOWEST_BARRIER = 0.01, 1e-40
 _SOLVED = 0.1  # what an inner step may still promise, as a share of what the terms are off by
+_MARGIN, _FAR_OUTSIDE = 0.1, 0.5  # distances to the rows, in sizes of x
 _MOST_SOLVES = 10  # of one step, for the rows that it switches on
 
 
@@ -35,16 +37,16 @@ class ExteriorPenalty(ConstrainedSearch):
         self._penalty, self._estimates = _FIRST_PENALTY, 0 * self.weights
 
     def iterate(self) -> dict[str, Any] | None:
-        for _ in range(_MOST_SOLVES):
-            d, multipliers, predicted = self._plan()
-            if predicted > _SOLVED * self._gap() + self.levels(self._merit)[1]:
-                break
-            if not self._tighten():
+        d, multipliers, predicted = self._plan()
+        if predicted <= _SOLVED * self._gaps().sum() + self.levels(self._merit)[1]:
+            if not self._tighten(multipliers):
                 return None
+            d, multipliers, predicted = self._plan()
         point, t = self.backtrack(d, self._merit, predicted, lambda: self._corrected(d))
         if point is not None:
             self.move_to(point, multipliers)
-        if (point is None or (t < 1 and self.violation() > 0.5)) and not self._tighten():
+        is_held_back = point is None or (t < 1 and self.violation() > _FAR_OUTSIDE)
+        if is_held_back and not self._tighten(self._estimates):
             return None
         return {"t": t, **self._parameters()}
 
@@ -98,12 +100,12 @@ class ExteriorPenalty(ConstrainedSearch):
         shifted = values - self.tangents.slopes @ d
         return self._plan(shifted)[0] if np.isfinite(self._merit(0.0, shifted)) else None
 
-    def _gap(self) -> float:
-        """About how far the inner problem's least value is from the true one."""
+    def _gaps(self) -> Array:
+        """About how much each row keeps the inner problem's least value from the true one."""
         values = self.tangents.values
-        return float(np.abs(self._terms(values).multipliers) @ np.abs(values))
+        return np.abs(self._terms(values).multipliers * values)
 
-    def _tighten(self) -> bool:
+    def _tighten(self, multipliers: Array) -> bool:
         """Go on to the next inner problem, if there is one."""
         self._penalty *= _GROWTH
         return self._penalty <= _HIGHEST_PENALTY
@@ -116,10 +118,10 @@ class MultiplierMethod(ExteriorPenalty):
         super().reset()
         self._last_violation = np.inf
 
-    def _tighten(self) -> bool:
+    def _tighten(self, multipliers: Array) -> bool:
         before, self._last_violation = self._last_violation, self.violation()
-        self._estimates = self._terms(self.tangents.values).multipliers
-        return self._last_violation < before / 4 or super()._tighten()
+        self._estimates = multipliers
+        return self._last_violation < before / 4 or super()._tighten(multipliers)
 
 
 class LogarithmicBarrier(MultiplierMethod):
@@ -129,6 +131,7 @@ class LogarithmicBarrier(MultiplierMethod):
     """
 
     columns = ("t", "penalty", "barrier")
+    _shrink: ClassVar[float] = 0.1
 
     def reset(self) -> None:
         super().reset()
@@ -138,27 +141,30 @@ class LogarithmicBarrier(MultiplierMethod):
         return {**super()._parameters(), "barrier": self._barrier}
 
     def _terms(self, values: Array) -> Terms:
-        tangents = self.tangents
-        is_inside = ~tangents.is_equality & (tangents.values < -tangents.rounding)
-        margins = ~tangents.is_equality * self._barrier / self.weights
+        margins = ~self.tangents.is_equality * _MARGIN / (self._penalty * self.weights)
         levels, slopes, bends = self._shape(np.maximum(-values, 0.0) * self.weights)
         inside = (
             self._barrier
             * self.scale
             * np.array([levels, slopes * self.weights, bends * self.weights**2])
         )
-        return Terms(*np.where(is_inside, inside, super()._terms(values + margins)))
+        return Terms(*np.where(self._is_inside, inside, super()._terms(values + margins)))
+
+    @property
+    def _is_inside(self) -> NDArray[np.bool_]:
+        return ~self.tangents.is_equality & (self.tangents.values < -self.tangents.rounding)
 
     def _shape(self, slack: Array) -> Terms:
         return Terms(-np.log(slack), 1 / slack, 1 / slack**2)
 
-    def _tighten(self) -> bool:
-        has_more = super()._tighten() or not self.violation()
-        self._penalty = min(self._penalty, _HIGHEST_PENALTY)
-        self._barrier *= self._shrink
-        return has_more and self._barrier >= _LOWEST_BARRIER
-
-    _shrink = 0.1
+    def _tighten(self, multipliers: Array) -> bool:
+        """The barrier stays while it is not what is in the way: a thin one would jam the steps."""
+        gaps, is_inside = self._gaps(), self._is_inside
+        if is_inside.any() and gaps[is_inside].sum() >= gaps[~is_inside].sum():
+            self._barrier *= self._shrink
+            if not self.violation():
+                return self._barrier >= _LOWEST_BARRIER
+        return super()._tighten(multipliers)
 
 
 class InverseBarrier(LogarithmicBarrier):

@@ -24,7 +24,7 @@ _MISSED = 10.0  # in targets: such a gain shows that a spent ellipsoid held no m
 class EllipsoidSearch(BundleSearch):
     """A spent ellipsoid ends nothing: only the bundle method's stopping test does."""
 
-    columns = (*BundleSearch.columns, "radius")  # type: ignore[assignment]
+    columns = (*BundleSearch.columns, "radius")
 
     def __init__(self, state: State, memory: Any, subproblem: CentredSubproblem) -> None:
         super().__init__(state, memory)

@@ -163,7 +163,7 @@ class Problem:
             there = self.complete(*self.objective.sample(y))
             return there.subgradient if there.is_finite else y * np.nan
 
-        require_memory(8 * self.n**2, "the Hessian", "give a sparse hess, or use 'cg-pr'")
+        require_memory(3 * self.n**2, "the Hessian", "give a sparse hess, or use 'cg-pr'")
         eps = self.oracle.eps ** (2 / 3 if self.oracle.uses_differences else 1)
         rows = smooth_differences(
             self._typical_sizes, gradient_at, point.x, point.subgradient, *self._box, eps

@@ -85,7 +85,9 @@ def _limit(given: Any, absent: float, shape: tuple[int, ...], name: str, per: st
         raw = np.where([entry is None for entry in raw.flat], absent, raw.ravel())
     limit = real_array(raw, name)
     if limit.size not in (1, size):
-        raise ValueError(f"{name} has shape {limit.shape}; expected 1 value or {size}, one a {per}")
+        raise ValueError(
+            f"{name} has shape {limit.shape}; expected 1 value or {size}, one per {per}"
+        )
     if np.any(np.isnan(limit) | (limit == -absent)):
         found = "NaN" if np.isnan(limit).any() else -absent
         raise ValueError(f"{name} contains {found}; expected numbers, or {absent} for no limit")

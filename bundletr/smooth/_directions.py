@@ -45,7 +45,7 @@ class ModifiedNewton(Newton):
 
     def __call__(self, point: Point) -> Array:
         n = len(point.x)
-        require_memory(8 * n**2, "a dense Hessian", "use direction='newton'")
+        require_memory(3 * n**2, "a dense Hessian", "use direction='newton'")
         hessian = dense(point.hessian)
         least = float(eigvalsh(hessian, subset_by_index=(0, 0))[0])
         shift = 0.0 if least > 0 else np.sqrt(EPS) * np.abs(hessian).max() - 2 * least
@@ -117,7 +117,7 @@ class BFGS(_Secant):
         if (pair := self._pair(before, point)) is not None:
             s, y = pair
             if not self.has_length:
-                require_memory(24 * len(s) ** 2, "the inverse Hessian", "use 'oss' or 'cg-pr'")
+                require_memory(4 * len(s) ** 2, "the inverse Hessian", "use 'oss' or 'cg-pr'")
                 self._inverse, self.has_length = (s @ y) / (y @ y) * np.eye(len(s)), True
             self._inverse = self._updated(s, y, self._inverse @ y)
         return -(self._inverse @ point.gradient if self.has_length else point.gradient)

@@ -53,7 +53,7 @@ class Line:
         start, first = self.origin.value, self.slope(0)
         if self.value(t) <= (start if reference is None else reference) + share * t * first:
             return math.isfinite(self.slope(t))
-        is_hidden = self.value(t) <= start + self.origin._rounding
+        is_hidden = abs(self.value(t) - start) <= self.origin._rounding
         return is_hidden and (first + self.slope(t)) / 2 <= share * first
 
     def _x(self, t: float) -> Array:

@@ -8,12 +8,14 @@ from numpy.linalg import norm
 
 from ..bundle._endings import UNBOUNDED
 from ..model._problem import Problem
+from ..model.terms._composite import Pieces
 from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
 from ._point import ObjectivePoint
 
 _BOTTOMLESS = 1e20  # a fall of this many times the first scale has no limit
 _CLEARLY = 64  # roundings
+COMPOSITE = "a Composite term"
 STATIONARY = Stop(Status.STATIONARY, "The gradient, or the KKT residual, is below tol.")
 STALLED = Stop(
     Status.STALLED,
@@ -28,6 +30,7 @@ def obstacle(problem: Problem, takes: tuple[str, ...] = ()) -> str:
     found = {
         "a difference of terms": problem.objective.concave is not None,
         "terms with kinks": known is not None and not known.is_smooth,
+        COMPOSITE: any(isinstance(box.fun, Pieces) for box in problem.oracle.boxes),
         "nonlinear constraints": problem.nonlinear is not None,
         "linear constraints": len(region.row_lower) > 0,
         "bounds": np.isfinite([region.lower, region.upper]).any(),
@@ -38,7 +41,7 @@ def obstacle(problem: Problem, takes: tuple[str, ...] = ()) -> str:
 def require_smooth(problem: Problem, method: str, takes: tuple[str, ...] = ()) -> None:
     """Refuse what the method cannot take, and prepare the problem for it."""
     if what := obstacle(problem, takes):
-        other = "the default method" if "terms" in what else "'sqp' or the default method"
+        other = "the default method" if "term" in what else "'sqp' or the default method"
         raise ValueError(f"{method} cannot take {what}; {other} can")
     problem.assume_smooth()
 
@@ -83,10 +86,14 @@ class SmoothSearch(ABC):
         if not first.is_finite:
             raise ValueError("x0 is outside the domain of fun; only a bundle can start there")
         self.point = ObjectivePoint.of(self.problem, first)
-        slope, length = float(norm(first.subgradient)), max(1.0, float(norm(first.x)))
-        self.target, self.first_value = self.tol * min(1.0, slope or 1.0), first.value
-        self._bottom = first.value - _BOTTOMLESS * max(abs(first.value), slope * length)
+        self.take_scale()
         return self.begin()
+
+    def take_scale(self) -> None:
+        point = self.point
+        slope, length = float(norm(point.gradient)), max(1.0, float(norm(point.x)))
+        self.target, self.first_value = self.tol * min(1.0, slope or 1.0), point.value
+        self._bottom = point.value - _BOTTOMLESS * max(abs(point.value), slope * length)
 
     def step(self) -> Iteration | Stop:
         if self.is_done():

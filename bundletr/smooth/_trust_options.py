@@ -9,8 +9,7 @@ from ..model._inputs import require_choice, require_memory
 from ..model._problem import Problem
 from ..run._method import Method, Search
 from ._hessians import UPDATES
-from ._search import obstacle, require_smooth
-from ._trust_point import has_composites
+from ._search import COMPOSITE, obstacle, require_smooth
 from ._trust_search import TrustSearch
 from ._trust_steps import STEPS
 
@@ -56,12 +55,10 @@ class TrustRegion(Method):
     def _check(self, problem: Problem, hessian: str) -> None:
         takes = STEPS[self.step].takes
         able = [rule.name for rule in STEPS.values() if not obstacle(problem, rule.takes)]
-        if able and has_composites(problem) and self.step != "composite":
-            raise ValueError(f"{self._label} cannot take a Composite term; 'trust-composite' can")
         if able and (what := obstacle(problem, takes)):
             raise ValueError(f"{self._label} cannot take {what}; {able[0]!r} can")
         require_smooth(problem, self._label, takes)
-        if has_composites(problem) and problem.has_hessian and hessian == "exact":
+        if obstacle(problem) == COMPOSITE and problem.has_hessian and hessian == "exact":
             raise ValueError(
                 "hess cannot describe a Composite term, whose curvature depends on multipliers; "
                 "leave it out, and hessian='exact' takes differences of jac"

@@ -49,10 +49,6 @@ class Tap:
         )
 
 
-def has_composites(problem: Problem) -> bool:
-    return any(isinstance(box.fun, Pieces) for box in problem.oracle.boxes)
-
-
 def tap_composites(problem: Problem) -> list[Tap]:
     """From here on, the problem's subgradient is the gradient of the other terms."""
     boxes = [
@@ -116,14 +112,16 @@ class PiecewisePoint(ObjectivePoint):
         rows = oracle.differences(slope_at, self.x, here, region.lower, region.upper, eps)
         return np.nan_to_num(rows + rows.T, posinf=0.0, neginf=0.0) / 2
 
-    @cached_property
+    @property
     def _rounding(self) -> float:
         tops = self.cuts.tops(self.cuts.levels)[1:]
         size = np.abs(self.cuts.slopes[tops]).sum(axis=0) @ np.abs(self.x)
         return super()._rounding + 16 * self.problem.oracle.value_eps * float(size)
 
     def _at(self, x: Array) -> "PiecewisePoint":
-        return PiecewisePoint(self.problem, x, self.taps)
+        point = PiecewisePoint(self.problem, x, self.taps)
+        point.hidden_terms = self.hidden_terms
+        return point
 
     def _of_pieces(self, arrays: list[Array]) -> list[Array]:
         pairs = zip(self.taps, arrays, strict=True)

@@ -18,7 +18,7 @@ from ..model._problem import Problem
 from ..run._method import Proof
 from ..run._status import Stop
 from ._hessians import Update
-from ._search import _BOTTOMLESS, SmoothSearch
+from ._search import SmoothSearch
 from ._trust_curvature import Curvature
 from ._trust_kkt import Kkt, least_residual
 from ._trust_point import PiecewisePoint, tap_composites
@@ -98,13 +98,8 @@ class TrustSearch(SmoothSearch):
             where = "x0" if np.array_equal(x, start.x) else "the feasible point nearest to x0"
             raise ValueError(f"fun or a derivative is not finite at {where}; try another start")
         self.problem.settle_on(self.point.evaluation)
-        self._take_scale(self.point)
+        self.take_scale()
         return None
-
-    def _take_scale(self, point: PiecewisePoint) -> None:
-        slope, length = float(norm(point.gradient)), _size(point.x)
-        self.target, self.first_value = self.tol * min(1.0, slope or 1.0), point.value
-        self._bottom = point.value - _BOTTOMLESS * max(abs(point.value), slope * length)
 
     def _count_idle(self) -> None:
         (value, residual), point = self._marks, self.point

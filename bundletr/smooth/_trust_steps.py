@@ -10,6 +10,8 @@ from subproblems._trust.constrained import active_set_step, box_step, qp_step
 from subproblems._trust.model import TrustStep
 from subproblems._trust.pieces import Cuts, composite_step
 
+from ._search import COMPOSITE
+
 Solver = Callable[[Cuts, Array, float, Polyhedron], TrustStep]
 
 
@@ -36,5 +38,5 @@ STEPS = {
     "box": StepRule("trust-box", _confined(box_step), ("bounds",)),
     "linear": StepRule("trust-linear", _confined(qp_step), _LINEAR),
     "active-set": StepRule("trust-linear", _confined(active_set_step), _LINEAR),
-    "composite": StepRule("trust-composite", composite_step, _LINEAR),
+    "composite": StepRule("trust-composite", composite_step, (*_LINEAR, COMPOSITE)),
 }

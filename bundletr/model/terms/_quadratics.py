@@ -117,7 +117,7 @@ def _matrix(given: Any, name: str) -> Matrix:
 def _vector(given: Any, name: str, size: int, per: str) -> Array:
     vector = real_array(given, name)
     if vector.size != size:
-        raise ValueError(f"{name} has shape {vector.shape}; expected {size} values, one a {per}")
+        raise ValueError(f"{name} has shape {vector.shape}; expected {size} values, one per {per}")
     require_finite(vector, name)
     return vector.ravel()
 
