@@ -32,9 +32,10 @@ class KKTReport:
     multipliers, bound_multipliers
         Those that fit best, as in a `Result`.
     stationarity : float
-        The largest entry of the Lagrangian's gradient, each over that of f if this exceeds 1.
+        The largest entry of the Lagrangian's gradient, each over that of f if this exceeds 1
+        (less, if f is small all around).
     complementarity : float
-        The sum of each multiplier times the distance to its limit, over ``abs(f)`` likewise.
+        The sum of each multiplier times the distance to its limit, over f's size likewise.
     violation : float
         The largest, of the bounds too.
     curvature : float or None
@@ -93,9 +94,7 @@ def check_kkt(
     with np.errstate(all="ignore"):
         point, rows = problem.evaluate_starts(None)[0], Rows(problem)
         tangents = rows.at(point.x, point.limits)
-        kkt = fit_multipliers(
-            point.value, point.subgradient, tangents, 1.0, tol, as_backend("auto")
-        )
+        kkt = fit_multipliers(point, tangents, _floor(problem, point), tol, as_backend("auto"))
         of_linear, of_nonlinear = rows.split(kkt.multipliers)
         curvature, is_bent_down = None, False
         if hess is not None:
@@ -105,8 +104,10 @@ def check_kkt(
             is_bent_down = curvature < -tol * max(1.0, np.abs(hessian).max())
     beyond_bounds = float(np.abs(starting_point(x).ravel() - point.x).max())
     violation = max(problem.max_violation(point.x, point.violation), beyond_bounds)
+    row_sizes = np.abs(tangents.slopes) @ np.maximum(np.abs(point.x), 1.0)
+    is_met = violation <= tol and bool(np.all(tangents.violations() <= tol * or_one(row_sizes)))
     return KKTReport(
-        ok=max(kkt.residual, violation) <= tol and not is_bent_down,
+        ok=kkt.residual <= tol and is_met and not is_bent_down,
         multipliers=problem.split(of_linear, of_nonlinear),
         bound_multipliers=problem.shaped(kkt.of_bounds),
         stationarity=kkt.stationarity,
@@ -114,6 +115,14 @@ def check_kkt(
         violation=violation,
         curvature=curvature,
     )
+
+
+def _floor(problem: Problem, point: Evaluation) -> float:
+    """1, or less for an objective whose gradient is small all around."""
+    beside = problem.neighbour(point.x)
+    if beside is None or not (other := problem.evaluate(beside)).is_finite:
+        return 1.0
+    return min(1.0, 100 * float(np.linalg.norm(other.subgradient))) or 1.0
 
 
 def _lagrangian_hessian(problem: Problem, point: Evaluation, multipliers: Array) -> Array:

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.linalg import norm
 from scipy import sparse
+from scipy.optimize import minimize as scipy_minimize
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import bundletr as bt
@@ -195,3 +196,22 @@ def test_endings(fun, status, search):
 def test_mistakes_are_named(options, given, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bt.minimize(ELLIPSE, [5, 1], method=bt.LineSearch(**options), **given)
+
+
+def test_differences_that_rounding_blinds_bring_no_success():
+    result = bt.minimize(lambda x: rosen(x) + 1e12, [-1.2, 1], method="bfgs")
+    assert result.status == bt.Status.STALLED
+    assert "remove a large constant" in result.message
+
+
+@pytest.mark.parametrize("method", ["bfgs", "sqp", "trust-exact"])
+def test_differences_find_the_scale_of_a_variable_that_starts_at_zero(method):
+    rng = np.random.default_rng(0)
+    standard, labels = 1 + rng.normal(size=(200, 3)) / 3, rng.choice([-1, 1], 200)
+
+    def loss(units):
+        return lambda w: np.logaddexp(0, labels * (standard @ (units * w))).sum()
+
+    least = scipy_minimize(loss(1.0), np.zeros(3)).fun
+    result = bt.minimize(loss(np.array([1, 45, 6e5])), np.zeros(3), method=method, maxfev=20_000)
+    assert result.fun == pytest.approx(least, rel=1e-8)

@@ -187,3 +187,36 @@ def test_the_second_order_test_tells_eigenvectors_apart(x, curvature):
     report = bt.check_kkt(lambda x: x @ q @ x, x, hess=lambda x: 2 * q, constraints=sphere)
     assert report.stationarity < 1e-8
     assert (report.ok, report.curvature) == (curvature > 0, pytest.approx(curvature, rel=1e-3))
+
+
+@each_method
+@pytest.mark.parametrize("total", [1e6, 1e9])
+def test_far_constraints_are_not_taken_for_infeasible_ones(total, method):
+    row = NonlinearConstraint(np.sum, total, np.inf, jac=np.ones_like)
+    result = bt.minimize(bt.Quadratic(2), [1, 1], constraints=row, method=method, maxfev=300)
+    assert result.success
+    assert result.x == pytest.approx([total / 2] * 2, rel=1e-4)
+
+
+@each_method
+def test_a_start_where_the_row_is_flat(method):
+    row = NonlinearConstraint(np.prod, 1, np.inf)
+    result = bt.minimize(
+        bt.Quadratic(2), np.zeros(3), bounds=(0, 9), constraints=row, method=method
+    )
+    assert result.x == pytest.approx(1, abs=1e-3)
+
+
+@each_method
+def test_a_large_constant_excuses_no_slack(method):
+    q = np.array([1.0, 2, 5, 10])
+    given = {"bounds": (0, 1), "constraints": LinearConstraint(np.ones(4), 1, 1)}
+    fun = bt.Quadratic(np.diag(q)) + 1e7
+    assert not bt.check_kkt(fun, [0.25] * 4, **given)
+    result = bt.minimize(fun, [0.25] * 4, **given, method=method)
+    assert result.x == pytest.approx(1 / q / (1 / q).sum(), abs=1e-4)
+
+
+def test_check_kkt_at_small_scales():
+    assert not bt.check_kkt(lambda x: 1e-8 * bowl(x), [1, 1])
+    assert not bt.check_kkt(bowl, [3, 3], constraints=at_most(lambda x: 1e-8 * (x @ x), 1e-8))

@@ -7,6 +7,7 @@ import numpy as np
 from subproblems import Backend, solve_bundle_qp
 from subproblems._arrays import Array
 
+from ..model._objective import Evaluation
 from ._rows import Tangents
 
 
@@ -14,7 +15,7 @@ class KKT(NamedTuple):
     multipliers: Array
     of_bounds: Array
     stationarity: float  # the largest entry of the Lagrangian's gradient, relative to that of f
-    complementarity: float  # each multiplier times the distance to its limit, relative to f
+    complementarity: float  # each multiplier times the distance to its limit, relative to f's size
 
     @property
     def residual(self) -> float:
@@ -22,13 +23,16 @@ class KKT(NamedTuple):
 
 
 def fit_multipliers(
-    value: float, gradient: Array, tangents: Tangents, floor: float, tol: float, backend: Backend
+    point: Evaluation, tangents: Tangents, floor: float, tol: float, backend: Backend
 ) -> KKT:
     """Minimize ``stationarity**2 / tol + complementarity``, which needs no guess at an active set.
 
-    That is the dual of a projected gradient step. Sizes below `floor` count as `floor`.
+    That is the dual of a projected gradient step. Sizes below `floor` count as `floor`, and that
+    of f leaves out a large constant.
     """
-    sizes, size = np.maximum(np.abs(gradient), floor), max(abs(value), floor)
+    gradient = point.subgradient
+    size = max(min(abs(point.value), float(np.abs(gradient) @ np.abs(point.x))), floor)
+    sizes = np.maximum(np.abs(gradient), floor)
     region = tangents.region(tangents.excess(tangents.values))
     step = solve_bundle_qp(
         gradient[None], np.zeros(1), size / tol, region, scaling=1 / sizes, backend=backend

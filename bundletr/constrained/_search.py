@@ -27,7 +27,8 @@ Merit = Callable[[float, Array], float]  # of the objective's value and the rows
 _DECREASE, _MOST_TRIALS = 1e-4, 40
 _LONGEST = 10.0  # step, in sizes of x
 _FAINT = 1e-3  # a share of the violation that a step of the size of x ought to remove
-_IDLE_STEPS = 20
+_IDLE_STEPS, _MOST_ESCAPES = 20, 3
+_OUTGROWN = 100.0  # scales from an x that was so much smaller would hold back the way to the rows
 
 
 class ConstrainedSearch(SmoothSearch):
@@ -48,6 +49,7 @@ class ConstrainedSearch(SmoothSearch):
         self.rows, self.backend = Rows(problem), backend
         self._kkt: tuple[ObjectivePoint, KKT] | None = None
         self._has_begun = self._has_jumped = self._was_stuck = False
+        self._escapes = 0
 
     def begin(self) -> Stop | None:
         self._has_jumped, self._has_begun = self._has_begun, True
@@ -66,6 +68,7 @@ class ConstrainedSearch(SmoothSearch):
         self.scale = float(norm(self.point.gradient * units)) or abs(self.point.value) or 1.0
         self.weights = 1 / or_one(row_norms(tangents.slopes * units) + tangents.violations())
         self.model = QuadraticModel(units, self.scale, self.backend)
+        self._size = float(units.max())
         self.reset()
 
     @abstractmethod
@@ -94,13 +97,25 @@ class ConstrainedSearch(SmoothSearch):
         return float(self.weights @ np.abs(self.tangents.excess(values)))
 
     def advance(self) -> dict[str, Any] | Stop | None:
+        if self.units.max() > _OUTGROWN * self._size and self.violation() > 0.5:
+            self._idle, self._has_refreshed = 0, False
+            self._refresh()
         if self._idle < _IDLE_STEPS and (columns := self.iterate()) is not None:
             return columns
         if self._has_refreshed:
-            return None if self.is_feasible else self._why_infeasible()
+            return None if self.is_feasible else self._escape() or self._why_infeasible()
         self._has_refreshed, self._idle, self._was_stuck = True, 0, self._is_stuck()
         self._refresh()
         return self.advance()
+
+    def _escape(self) -> dict[str, Any] | None:
+        x = self._way_out() if self._escapes < _MOST_ESCAPES else None
+        if x is None or not np.isfinite((point := self.point._at(x)).gradient).all():
+            return None
+        self.point, self.tangents = point, self._tangents_at(point)
+        self._escapes, self._idle = self._escapes + 1, 0
+        self._refresh()
+        return {}
 
     def move_to(self, point: ObjectivePoint, multipliers: Array) -> None:
         before, slopes = self.point, self.tangents.slopes
@@ -183,9 +198,7 @@ class ConstrainedSearch(SmoothSearch):
         point = self.point
         if self._kkt is None or self._kkt[0] is not point:
             floor, tangents = self.target / self.tol, self._tangents_at(point)
-            fit = fit_multipliers(
-                point.value, point.gradient, tangents, floor, self.tol, self.backend
-            )
+            fit = fit_multipliers(point.evaluation, tangents, floor, self.tol, self.backend)
             self._kkt = (point, fit)
         return self._kkt[1]
 
@@ -209,7 +222,7 @@ class ConstrainedSearch(SmoothSearch):
         return endings.LOCALLY_INFEASIBLE if is_local else endings.FEASIBILITY_UNKNOWN
 
     def _is_stuck(self) -> bool:
-        """Whether no step of the size of x reduces all violations, by the tangents."""
+        """Whether no step of the size of x reduces all violations."""
         if self.is_feasible:
             return False
         tangents, plain = (
@@ -217,7 +230,19 @@ class ConstrainedSearch(SmoothSearch):
             QuadraticModel(self.units, 1.0, self.backend),
         )
         targets = (1 - _FAINT) * tangents.excess(tangents.values)
-        return plain.step(0 * self.point.gradient, tangents, targets) is None
+        is_flat = plain.step(0 * self.point.gradient, tangents, targets) is None
+        return is_flat and self._way_out() is None
+
+    def _way_out(self) -> Array | None:
+        """A point with less of every violation: the rows may be far off, or flat only here."""
+        x, tangents, before = self.point.x, self.tangents, self.tangents.violations()
+        way = -self.units * ((self.weights**2 * tangents.excess(tangents.values)) @ tangents.slopes)
+        for move in (way / or_one(np.abs(way).max()), np.ones(len(x)), -np.ones(len(x))):
+            other = self.problem.constraints.clip(x + self.units * move)
+            gains = before - np.abs(tangents.excess(self.rows.values(other)))
+            if np.all(gains >= 0) and np.any(gains > tangents.rounding):
+                return other
+        return None
 
     def proof(self) -> Proof:
         if not self._has_begun or self.problem.best.infeasibility:

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from subproblems._arrays import Array
+from subproblems._arrays import Array, row_norms
 
 from ._model import Plan, QuadraticModel
 from ._rows import Tangents
 from ._search import ConstrainedSearch, Merit
 
 _NORMAL_SHARE = 0.8  # of the radius
+_PRICE = 1e4  # of a violation in the normal step, beside the step's length
 _ACCEPTED, _GOOD = 0.01, 0.7  # shares of the predicted decrease
 _SMALLEST_RADIUS, _LARGEST_RADIUS = 1e-15, 10.0  # in sizes of x
 _LITTLE, _WIDEST = 0.1, 1e3  # of the largest effect, and in sizes of the variable
@@ -68,7 +69,9 @@ class Vardi(ConstrainedSearch):
         plan = plain.step(zero, tangents)
         if plan is None or self._cut(plan.d) < 1e-2:
             tangents = tangents.within(_NORMAL_SHARE * self._radius * self._widths)
-            plan = plain.elastic_step(zero, tangents, 1e4 * self._radius * self.weights)
+            slopes = self.weights * row_norms(tangents.slopes * self._widths)
+            price = _PRICE * self._radius / (slopes[tangents.violations() > 0].max() or 1.0)
+            plan = plain.elastic_step(zero, tangents, price * self.weights)
         return plan.d * self._cut(plan.d)
 
     def _cut(self, d: Array) -> float:

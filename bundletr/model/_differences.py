@@ -60,8 +60,8 @@ def smooth_differences(
         along, size = partial(_along, value_at, x, i), max(abs(x[i]), typical[i])
         while True:
             step = np.cbrt(eps) * size
-            gradient[:, i] = _derivative(along, x[i], value, step, (lower[i], upper[i]))
-            is_lost = np.all(np.abs(gradient[:, i]) * step <= _LOST * eps * np.abs(value))
+            gradient[:, i], change = _derivative(along, x[i], value, step, (lower[i], upper[i]))
+            is_lost = np.all(change <= _LOST * eps * np.abs(value))
             if size >= _SMALL or not is_lost:
                 break
             size = min(size / _SMALL**2, 1.0)
@@ -76,8 +76,8 @@ def _along(value_at: Callable[[Array], Array], x: Array, i: int, coordinate: flo
 
 def _derivative(
     along: Callable[[float], Array], x: float, value: Array, step: float, box: tuple[float, float]
-) -> Array:
-    """The slope of the parabola through x and two more points at which the values are finite."""
+) -> tuple[Array, Array]:
+    """The slope of the parabola through x and two more finite points, and the changes there."""
     step, found = min(step, max(box[1] - x, x - box[0]) / 2), []
     for there in (x + step, x - step, x + 2 * step, x - 2 * step):
         is_allowed = box[0] <= there <= box[1] and there != x
@@ -85,5 +85,5 @@ def _derivative(
             found.append((there - x, change / (there - x)))
         if len(found) == 2 and found[0][0] != found[1][0]:
             (a, slope_a), (b, slope_b) = found
-            return np.asarray((b * slope_a - a * slope_b) / (b - a))
-    return found[0][1] if found else value * np.nan
+            return (b * slope_a - a * slope_b) / (b - a), abs(a * slope_a) + abs(b * slope_b)
+    return (found[0][1] if found else value * np.nan), value * np.nan

@@ -120,15 +120,15 @@ class Problem:
     def complete(self, point: Evaluation, sample: Sample | None) -> Evaluation:
         return self.objective.complete(point, sample, *self._box)
 
-    def assume_smooth(self) -> None:
-        """Let finite differences be those for smooth functions, which need no warning."""
-        self.oracle.differences = partial(smooth_differences, self._typical_sizes)
+    def assume_smooth(self, typical: Array | None = None) -> None:
+        """Let finite differences be those for smooth functions, which need no warning.
+
+        Their steps follow the sizes in a typical point, x0 by default.
+        """
+        sizes = or_one(np.minimum(np.abs(self.x0 if typical is None else typical), 1.0))
+        self.oracle.differences = partial(smooth_differences, sizes)
         if self.nonlinear is not None:
             self.nonlinear.differences = self.oracle.differences
-
-    @property
-    def _typical_sizes(self) -> Array:
-        return or_one(np.minimum(np.abs(self.x0), 1.0))
 
     def evaluate_concave(self, x: Array) -> Tilt:
         """Call q alone."""
@@ -165,9 +165,7 @@ class Problem:
 
         require_memory(3 * self.n**2, "the Hessian", "give a sparse hess, or use 'cg-pr'")
         eps = self.oracle.eps ** (2 / 3 if self.oracle.uses_differences else 1)
-        rows = smooth_differences(
-            self._typical_sizes, gradient_at, point.x, point.subgradient, *self._box, eps
-        )
+        rows = self.oracle.differences(gradient_at, point.x, point.subgradient, *self._box, eps)
         return np.nan_to_num(rows + rows.T, posinf=0.0, neginf=0.0) / 2
 
     def settle_on(self, point: Evaluation) -> None:

@@ -6,6 +6,8 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.linalg import norm
 
+from subproblems._arrays import Array
+
 from ..bundle._endings import UNBOUNDED
 from ..model._problem import Problem
 from ..model.terms._composite import Pieces
@@ -21,6 +23,12 @@ STALLED = Stop(
     Status.STALLED,
     "No step makes progress, but the gradient or the KKT residual is above tol. If there are "
     "kinks, use method='bundle-tr'; else raise tol, or check the derivatives.",
+)
+_INEXACT = Stop(
+    Status.STALLED,
+    "Finite differences are not accurate enough to go on, or to confirm tol. Give the derivatives, "
+    "rescale the variables, remove a large constant from fun, or raise tol. For kinks, use "
+    "method='bundle-tr'.",
 )
 
 
@@ -79,6 +87,7 @@ class SmoothSearch(ABC):
 
     def __init__(self, problem: Problem, tol: float, memory: Any) -> None:
         self.problem, self.tol, self._earlier = problem, tol, memory
+        self._typical: Array | None = None
 
     def start(self) -> Stop | None:
         earlier = None if self._earlier is None else self.problem.constraints.clip(self._earlier.x)
@@ -93,9 +102,12 @@ class SmoothSearch(ABC):
         point = self.point
         slope, length = float(norm(point.gradient)), max(1.0, float(norm(point.x)))
         self.target, self.first_value = self.tol * min(1.0, slope or 1.0), point.value
+        self._first_slope = slope
         self._bottom = point.value - _BOTTOMLESS * max(abs(point.value), slope * length)
 
     def step(self) -> Iteration | Stop:
+        if self._typical is not None:  # a checkpoint keeps this state, but not the problem's
+            self.problem.assume_smooth(self._typical)
         if self.is_done():
             return self._end(STATIONARY)
         if self.point.value < self._bottom and not self.problem.infeasibility(
@@ -126,15 +138,28 @@ class SmoothSearch(ABC):
         return not best.infeasibility and best.value < point.value - _CLEARLY * point._rounding
 
     def _try_again(self) -> Iteration | Stop:
-        """A value that has fallen far may be a difference of terms as large as the first."""
+        """With differences that fit the point, or allowing for terms that cancel in the value."""
         point, size = self.point, abs(self.first_value)
-        if point.hidden_terms or size <= _CLEARLY * abs(point.value):
-            return self.stalled
-        point.hidden_terms = size
+        if self.problem.uses_differences and self._typical is None:
+            self._typical = point.x
+            self.problem.assume_smooth(point.x)
+            if np.isfinite((again := point._at(point.x)).gradient).all():
+                self.point = again
+        elif point.hidden_terms or size <= _CLEARLY * abs(point.value):
+            return _INEXACT if self.problem.uses_differences else self.stalled
+        else:
+            point.hidden_terms = size
         return self.begin() or self.step()
+
+    def _is_blind(self) -> bool:
+        """Whether rounding in the value hides a gradient from finite differences."""
+        oracle, point = self.problem.oracle, self.point
+        error = oracle.value_eps ** (2 / 3) * abs(point.value) / max(1.0, float(norm(point.x)))
+        return oracle.uses_differences and error > max(self.tol, 1e-3 * self._first_slope)
 
     def _end(self, stop: Stop) -> Iteration | Stop:
         """The residual must be small at the point that the result gives."""
+        stop = _INEXACT if self._is_blind() else stop
         if stop is STATIONARY and self.knows_a_better_point():
             better = self.point._at(self.problem.best.x)
             if better.value < self.point.value and np.isfinite(better.gradient).all():
