@@ -1,6 +1,6 @@
 """A quadratic model of the Lagrangian, and its QPs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
@@ -75,7 +75,7 @@ class QuadraticModel:
         errors: Array,
         region: Polyhedron,
         root: Array | None = None,
-        **more: Array,
+        **more: Any,
     ) -> BundleStep:
         root = self._root if root is None else root
         scaling = solve_triangular(root, np.eye(len(root)), check_finite=False)
@@ -87,5 +87,5 @@ class QuadraticModel:
             scaling=scaling,
             backend=self._backend,
             rtol=_ACCURACY,
-            **more,  # type: ignore[arg-type]
+            **more,
         )

@@ -11,7 +11,8 @@ from subproblems._arrays import Array, row_norms
 
 from ._model import Plan, QuadraticModel
 from ._rows import Tangents
-from ._search import ConstrainedSearch, Merit
+from ._search import ConstrainedSearch
+from ._stepper import Merit
 
 _NORMAL_SHARE = 0.8  # of the radius
 _PRICE = 1e4  # of a violation in the normal step, beside the step's length
