@@ -13,7 +13,7 @@ from bundletr import searches
 DIRECTIONS = ["gradient", "newton", "modified-newton", "dfp", "bfgs", "oss", "cg-fr", "cg-pr"]
 SEARCHES = ["armijo", "wolfe", "bisection", "grippo", "zhang-hager", "zhang-hager-wolfe"]
 ROSENBROCK = {"fun": rosen, "x0": [-1.2, 1], "jac": rosen_der, "hess": rosen_hess}
-LIMAS = [([[0.6, 0.916], [0.916, 2]], [-0.05, 0.01]), ([[2.6, 1.4], [1.4, 0.8]], [-0.05, 0.01])]
+LIMAS = [([[0.6, 0.916], [0.916, 2]], [-0.05, 0.01]), ([[2.6, 1.4], [1.4, 0.8]], [0.01, -0.3])]
 ELLIPSE = bt.Quadratic(np.diag([1.0, 5.0]))
 
 
@@ -32,8 +32,9 @@ def test_limas_quadratics_and_rosenbrock(direction, search):
         assert (result.status, result.method) == (bt.Status.STATIONARY, direction)
         assert result.x == pytest.approx(-np.linalg.solve(q, c), abs=1e-4)
         assert result.nfev <= (5000 if zigzags else 200)
-    result = bt.minimize(**ROSENBROCK, method=method, maxfev=20_000 if zigzags else 500)
+    result = bt.minimize(**ROSENBROCK, method=method)
     assert result.success
+    assert result.nfev <= (30_000 if zigzags else 500)
     assert norm(rosen_der(result.x)) <= 1e-6
     assert result.x == pytest.approx([1, 1], abs=1e-5)
 

@@ -15,6 +15,8 @@ from ._line import Line
 from ._point import Point
 from ._searches import Search
 
+_SHORTFALL = 0.25  # steepest descent zigzags if its steps are exact
+
 
 class Safeguard(NamedTuple):
     """The two constants of Helou Neto's algorithm 3, and the steps between restarts."""
@@ -73,6 +75,7 @@ class Descent:
         if not getattr(rule, "has_length", True):
             guess = float(-(point.gradient @ direction) / (direction @ direction) / self.curvature)
         line = Line(point, direction, guess, getattr(rule, "flatness", Steepest.flatness))
+        line._shortfall = _SHORTFALL * (type(rule) is Steepest)
         t = self._search(line)
         if not isinstance(t, int | float | np.floating) or not 0 <= t < math.inf:
             raise ValueError(f"the search returned {describe(t)}; expected a step of at least 0")

@@ -23,6 +23,8 @@ class Line:
         The share of the first slope that the direction's rule would like the search to get below.
     """
 
+    _shortfall = 0.0  # the share by which an interpolated step is to stop short
+
     def __init__(self, origin: Point, direction: Array, guess: float, flatness: float) -> None:
         self.origin, self.direction, self.guess, self.flatness = origin, direction, guess, flatness
         self._points = {0.0: origin}

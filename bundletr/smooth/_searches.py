@@ -208,4 +208,4 @@ def _interpolated(line: Line, low: float, high: float) -> float:
         share = -slope * width / (2 * (rise - slope * width))
     else:
         share = 0.25
-    return low + min(max(share, 0.1 if low else 1e-3), 0.9) * width
+    return low + min(max(share, 0.1 if low else 1e-3), 0.9) * (1 - line._shortfall) * width
