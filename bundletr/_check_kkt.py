@@ -18,7 +18,7 @@ from .model._differences import smooth_differences
 from .model._inputs import require_number, starting_point
 from .model._objective import Evaluation
 from .model._problem import Problem
-from .smooth._search import require_smooth
+from .smooth._search import ANY_CONSTRAINTS, require_smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ def check_kkt(
     """
     require_number(tol, "tol")
     problem = Problem(fun, x, jac, args, bounds, constraints, hess)
-    require_smooth(problem, "check_kkt", ("bounds", "linear constraints", "nonlinear constraints"))
+    require_smooth(problem, "check_kkt", ANY_CONSTRAINTS)
     with np.errstate(all="ignore"):
         point, rows = problem.evaluate_starts(None)[0], Rows(problem)
         tangents = rows.at(point.x, point.limits)

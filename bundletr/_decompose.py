@@ -1,6 +1,5 @@
 """Dual decomposition."""
 
-import inspect
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
@@ -11,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from subproblems._arrays import Array
 
-from ._run import RunOptions, run
+from ._run import RunOptions, reject_unknown, run
 from .bundle._options import BundleTrustRegion
 from .dual._blocks import Coupling, dual_function, solution_of
 from .dual._search import DualSearch, recover
-from .model._inputs import describe, real_array, reject_unknown_keywords, require_finite
+from .model._inputs import describe, real_array, require_finite
 from .model._primal import Primal
 from .model._problem import Problem
 from .run._driver import Step
@@ -98,8 +97,7 @@ def decompose(
     >>> print(result.status, round(result.lower_bound, 6), result.prices, np.round(result.x, 6))
     OPTIMAL 7.0 [-5.] [2. 1.]
     """
-    keywords = [name for name in inspect.signature(decompose).parameters if name != "unknown"]
-    reject_unknown_keywords(unknown, keywords, "decompose")
+    reject_unknown(unknown, decompose)
     chosen = BundleTrustRegion() if method in (None, BundleTrustRegion.name) else method
     if not isinstance(chosen, BundleTrustRegion):
         raise ValueError(f"method is {describe(method)}; decompose takes 'bundle-tr' only")

@@ -1,15 +1,14 @@
 """Nonlinear least squares."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ._run import RunOptions, run
+from ._run import RunOptions, reject_unknown, run
 from .fitting._options import METHODS
 from .fitting._search import FitSearch
-from .model._inputs import reject_unknown_keywords, require_choice
+from .model._inputs import require_choice
 from .model._oracle import check_callables
 from .model._problem import Problem
 from .model.terms._algebra import Term
@@ -73,8 +72,7 @@ def least_squares(
     >>> print(result.status, result.x.round(6))
     STATIONARY [8.  0.5]
     """
-    keywords = [name for name in inspect.signature(least_squares).parameters if name != "unknown"]
-    reject_unknown_keywords(unknown, keywords, "least_squares")
+    reject_unknown(unknown, least_squares)
     require_choice(method, "method", METHODS)
     check_callables(residuals, jac, "residuals")
     if isinstance(residuals, Term):

@@ -1,17 +1,16 @@
 """The main entry point."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from ._run import DEFAULT_TOL, RunOptions, run
+from ._run import DEFAULT_TOL, RunOptions, reject_unknown, run
 from .bundle._options import BundleTrustRegion
 from .constrained import _options as _constrained
 from .dc._options import ProximalDC
 from .ellipsoid._options import EllipsoidBundle
-from .model._inputs import describe, reject_unknown_keywords, require_choice
+from .model._inputs import describe, require_choice
 from .model._problem import Problem
 from .proximal._options import ProximalPoint, default_inner
 from .run._driver import Step
@@ -112,8 +111,7 @@ def minimize(
     >>> print(result.status, result.x)
     OPTIMAL [2. 2.]
     """
-    keywords = [name for name in inspect.signature(minimize).parameters if name != "unknown"]
-    reject_unknown_keywords(unknown, keywords, "minimize")
+    reject_unknown(unknown, minimize)
     problem = Problem(fun, x0, jac, args, bounds, constraints, hess)
     budgets = (maxfev, maxiter, time_limit)
     options = RunOptions(tol, budgets, callback, progress, warm_start, checkpoint, executor)

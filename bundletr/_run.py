@@ -1,10 +1,11 @@
 """What the entry points share: from a problem, a method and the run's keywords to a result."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .checkpoint._checkpoint import Checkpoint
-from .model._inputs import require_number
+from .model._inputs import reject_unknown_keywords, require_number
 from .model._problem import Problem
 from .run._budget import Budget
 from .run._driver import Driver, Step
@@ -23,6 +24,11 @@ class RunOptions(NamedTuple):
     warm_start: Result | None
     checkpoint: Any
     executor: Any
+
+
+def reject_unknown(unknown: dict[str, Any], entry_point: Callable[..., Any]) -> None:
+    keywords = [name for name in inspect.signature(entry_point).parameters if name != "unknown"]
+    reject_unknown_keywords(unknown, keywords, entry_point.__name__)
 
 
 def run(

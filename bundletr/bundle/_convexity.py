@@ -92,5 +92,5 @@ def audit_point(bundle: Bundle, centre: Evaluation, x0: Array) -> Array | None:
 
 def audit_step(bundle: Bundle, way: Array, distance: float) -> Array:
     """A short step along a way in the bundle's units, to test a cut from this distance."""
-    length = _SHORT * max(1.0, float(bundle.distance(bundle.centre, 0 * bundle.centre)))
+    length = _SHORT * bundle.centre_size
     return bundle.centre + min(length, distance / 4) * bundle.units * way / np.linalg.norm(way)

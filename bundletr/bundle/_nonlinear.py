@@ -43,7 +43,7 @@ class NonlinearModel:
 
     @property
     def has_equalities(self) -> bool:
-        return self.sides < len(self.constraints)
+        return self.constraints.has_equalities
 
     @property
     def is_local(self) -> bool:
@@ -76,7 +76,7 @@ class NonlinearModel:
         self.centre = point.limits
         self.bundle.move_to(self._of_sides(point.x, point.limits))
         lengths = self._lengths_of(self.centre)
-        size = max(1.0, float(self.bundle.distance(point.x, 0 * point.x)))
+        size = self.bundle.centre_size
         present = _MEMORY * (lengths + self.centre.terms / size)
         self._lengths = np.clip(self._lengths, lengths, np.where(present > 0, present, np.inf))
         self._sizes = np.minimum(self.constraints.sizes, size * (self._lengths + present))

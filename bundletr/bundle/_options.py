@@ -8,11 +8,12 @@ from typing import Any, ClassVar
 from subproblems import Backend
 from subproblems._composite.cvxpy_run import CONIC_PRECISION
 from subproblems._routes import keeps_sparse
-from subproblems.backends import BY_NAME, as_backend, reaches_cvxpy
+from subproblems.backends import as_backend, reaches_cvxpy
 
 from ..model._inputs import (
     describe,
     reject_unknown_keywords,
+    require_backend,
     require_choice,
     require_count,
     require_memory,
@@ -73,10 +74,7 @@ class BundleTrustRegion(Method):
     scheme: PublishedScheme | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.qp, str):
-            require_choice(self.qp, "qp", BY_NAME)
-        elif isinstance(self.qp, type) or not isinstance(self.qp, Backend):
-            raise TypeError(f"qp is {describe(self.qp)}; expected a name or an object with .solve")
+        require_backend(self.qp)
         require_choice(self.metric, "metric", ("auto", "full", "diagonal", "none"))
         if self.max_cuts is not None:
             require_count(self.max_cuts, "max_cuts", 2)
@@ -121,7 +119,7 @@ class BundleTrustRegion(Method):
         self, problem: Problem, tol: float, memory: Any, rule: NewBisection, gap: float
     ) -> BundleSearch:
         """A run with this rule for t and for serious steps, and this relative gap in its QPs."""
-        if has_equalities := problem.nonlinear and problem.nonlinear.sides < len(problem.nonlinear):
+        if has_equalities := problem.nonlinear is not None and problem.nonlinear.has_equalities:
             problem.objective.model_the_quadratics()
         n, known, tolerance = problem.n, problem.objective.known, Tolerance(tol)
         backend = as_backend(self.qp)

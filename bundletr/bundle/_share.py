@@ -14,12 +14,8 @@ from subproblems import BundleStep
 
 from ._bisection import Trial
 
-_INSIDE = (
-    1.0,
-    1.0,
-    0.9,
-    0.5,
-)  # shares, by refusals in a row: a curved domain ends before its walls
+# Shares, by refusals in a row: a curved domain ends before its walls.
+_INSIDE = (1.0, 1.0, 0.9, 0.5)
 
 
 class StepShare:

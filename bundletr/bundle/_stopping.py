@@ -72,11 +72,8 @@ class StoppingTest:
         """Safeguarded cuts speak for their own neighbourhood only, so a long reach may never be
         decided. It shrinks with each fruitless trial, down to that neighbourhood.
         """
-        bundle, reach = self._model.bundle, np.exp(-self._fruitless / (2 + len(self._x0) / 10))
-        bend, length = (
-            self._model.bend,
-            max(1.0, float(bundle.distance(bundle.centre, 0 * self._x0))),
-        )
+        reach = np.exp(-self._fruitless / (2 + len(self._x0) / 10))
+        bend, length = self._model.bend, self._model.bundle.centre_size
         least = (
             _LEAST_LOCAL_REACH * np.sqrt(self._tolerance.target / bend) / length if bend else 1e-4
         )

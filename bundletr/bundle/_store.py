@@ -138,10 +138,14 @@ class Bundle:
     def distance(self, x: Array, others: Array) -> Array:
         return np.linalg.norm((others - x) / self.units, axis=-1)
 
+    @property
+    def centre_size(self) -> float:
+        """The length of the centre in `units`, or 1 if that is more."""
+        return max(1.0, float(np.linalg.norm(self.centre / self.units)))
+
     def safeguard(self, point: Evaluation, bends: Array) -> None:
         """Guard against these curvatures, which the point has shown."""
-        length = max(1.0, float(np.linalg.norm(self.centre / self.units)))
-        natural = np.linalg.norm(point.slopes * self.units, axis=1) / length
+        natural = np.linalg.norm(point.slopes * self.units, axis=1) / self.centre_size
         guarded = np.clip(
             2 * bends, _LEAST_BEND * natural, np.where(natural > 0, _MOST_BEND * natural, np.inf)
         )
@@ -193,7 +197,7 @@ class Bundle:
         """Take the centre and the cuts of another bundle, merging them if they are too many."""
         self.clear()
         self.centre, self.value, self.levels = cuts[:3]
-        far = max(1.0, float(np.linalg.norm(self.centre / self.units)))  # for all that is known
+        far = self.centre_size  # for all that is known
         for j in np.argsort(cuts.weights, kind="stable"):
             self._make_room(1)
             record = _Record(cuts.errors[j], cuts.weights[j], cuts.offsets[j], far, cuts.owners[j])

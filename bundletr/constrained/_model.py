@@ -8,9 +8,9 @@ from scipy.linalg import qr, solve_triangular
 from subproblems import Backend, BundleStep, Polyhedron, solve_bundle_qp
 from subproblems._arrays import Array
 
+from ..smooth._hessians import damped
 from ._rows import Tangents
 
-_DAMPING = 0.2  # Powell's: the least curvature along a step, as a share of the model's
 _ACCURACY = 1e-10
 
 
@@ -33,9 +33,7 @@ class QuadraticModel:
         """Learn that the gradient of the Lagrangian changed by `turn` over this move."""
         image = self._root @ move
         bend, by_model = image @ image, image @ self._root
-        if move @ turn < _DAMPING * bend:
-            share = (1 - _DAMPING) * bend / (bend - move @ turn)
-            turn = share * turn + (1 - share) * by_model
+        turn = damped(move, turn, by_model, bend)
         change = np.outer(image / bend, turn * np.sqrt(bend / (move @ turn)) - by_model)
         if np.isfinite(change).all():
             root = qr(self._root + change, mode="r")[0]

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from subproblems import Backend
-from subproblems.backends import BY_NAME, as_backend
+from subproblems.backends import as_backend
 
-from ..model._inputs import require_choice
+from ..model._inputs import require_backend, require_choice
 from ..model._problem import Problem
 from ..run._method import Method, Search
-from ..smooth._search import require_smooth
+from ..smooth._search import ANY_CONSTRAINTS, require_smooth
 from ._search import ConstrainedSearch
 from ._sequential import BARRIERS, ExteriorPenalty, MultiplierMethod
 from ._sqp import LineSearchSQP
@@ -23,17 +23,14 @@ class _Constrained(Method):
     qp: str | Backend = "auto"
 
     def __post_init__(self) -> None:
-        if not isinstance(self.qp, Backend):
-            require_choice(self.qp, "qp", BY_NAME)
+        require_backend(self.qp)
 
     @property
     @abstractmethod
     def _kind(self) -> type[ConstrainedSearch]: ...
 
     def _search(self, problem: Problem, tol: float, memory: Any) -> Search:
-        require_smooth(
-            problem, self.name, ("bounds", "linear constraints", "nonlinear constraints")
-        )
+        require_smooth(problem, self.name, ANY_CONSTRAINTS)
         return self._kind(problem, tol, memory, as_backend(self.qp))
 
 

@@ -84,8 +84,8 @@ class ConstrainedSearch(Stepper):
     def kkt(self) -> KKT:
         point = self.point
         if self._kkt is None or self._kkt[0] is not point:
-            floor, tangents = self.target / self.tol, self._tangents_at(point)
-            fit = fit_multipliers(point.evaluation, tangents, floor, self.tol, self.backend)
+            floor = self.target / self.tol
+            fit = fit_multipliers(point.evaluation, self.tangents, floor, self.tol, self.backend)
             self._kkt = (point, fit)
         return self._kkt[1]
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from subproblems._arrays import EPS, Array, Matrix
+from subproblems.backends import BY_NAME, Backend
 
 
 def as_ndarray(value: Any, name: str) -> np.ndarray[Any, Any]:
@@ -101,6 +102,13 @@ def require_choice(value: Any, name: str, choices: Iterable[str]) -> None:
         raise TypeError(f"{name} is {describe(value)}; expected one of {_quoted(choices)}")
     if value not in choices:
         raise ValueError(f"unknown {name} {value!r}; {suggest(value, choices)}")
+
+
+def require_backend(qp: Any) -> None:
+    if isinstance(qp, str):
+        require_choice(qp, "qp", BY_NAME)
+    elif isinstance(qp, type) or not isinstance(qp, Backend):
+        raise TypeError(f"qp is {describe(qp)}; expected a name or an object with .solve")
 
 
 def reject_unknown_keywords(given: Iterable[str], known: Iterable[str], owner: str) -> None:

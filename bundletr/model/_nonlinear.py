@@ -150,6 +150,10 @@ class NonlinearConstraints:
         return len(self._rows)
 
     @property
+    def has_equalities(self) -> bool:
+        return self.sides < len(self)
+
+    @property
     def eps(self) -> float:
         """The precision of the coarsest values."""
         return max(one.eps for one in self._functions.values())

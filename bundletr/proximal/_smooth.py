@@ -87,7 +87,7 @@ class SmoothSteps(SmoothSearch):
         self._step, self._sigma, self._inner = step, max(sigma, _EXACT), inner
 
     def begin(self) -> None:
-        self._t = self._step or max(1.0, float(norm(self.point.x))) / (self.residual() or 1.0)
+        self._t = self._step or self.point._size / (self.residual() or 1.0)
         self._patience = Patience(steps=3)
 
     def is_done(self) -> bool:

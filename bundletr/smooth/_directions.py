@@ -8,12 +8,12 @@ from scipy.linalg import eigvalsh
 from subproblems._arrays import EPS, Array, dense
 
 from ..model._inputs import require_memory
+from ._hessians import damped
 from ._point import Point, newton_step
 
 Direction = Callable[[Point], Array]
 
 _LOST_ORTHOGONALITY = 0.2  # of two gradients in a row: Powell's test for a restart
-_LEAST_CURVATURE = 0.2  # along a step, as a share of the model's: Powell's damping
 
 
 class Steepest:
@@ -92,8 +92,7 @@ class _Secant(_WithMemory):
             by_model = (
                 -before.gradient * (s @ self._direction) / (self._direction @ self._direction)
             )
-            share = (1 - _LEAST_CURVATURE) * (s @ by_model) / (s @ (by_model - y))
-            y = share * y + (1 - share) * by_model
+            y = damped(s, y, by_model, float(s @ by_model))
         return (s, y) if s @ y > 0 else None
 
 

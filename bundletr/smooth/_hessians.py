@@ -11,14 +11,21 @@ Update = Callable[[Array, Array, Array], Array]
 _DAMPING = 0.2  # the least share of its curvature along s that the matrix keeps
 
 
+def damped(s: Array, y: Array, image: Array, curvature: float) -> Array:
+    """Powell's damping of y, toward the model's `image` of s, with ``curvature = s @ image``."""
+    if not s @ y < _DAMPING * curvature:
+        return y
+    share = (1 - _DAMPING) * curvature / (curvature - s @ y)
+    return np.asarray(share * y + (1 - share) * image)
+
+
 def bfgs(hessian: Array, s: Array, y: Array) -> Array:
     """With Powell's damping, which keeps the matrix positive definite."""
     image = hessian @ s
-    curvature = s @ image
+    curvature = float(s @ image)
     if curvature <= 0:  # by rounding alone
         return powell_symmetric(hessian, s, y)
-    if s @ y < _DAMPING * curvature:
-        y = image + (y - image) * (1 - _DAMPING) * curvature / (curvature - s @ y)
+    y = damped(s, y, image, curvature)
     return np.asarray(hessian + np.outer(y, y) / (s @ y) - np.outer(image, image) / curvature)
 
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
 
-from numpy.linalg import norm
-
 from ..model._inputs import require_choice, require_count, require_number
 from ..model._problem import Problem
 from ..run._method import Method, Search
@@ -84,7 +82,7 @@ class _Descending(SmoothSearch):
         self._new_descent = new_descent
 
     def begin(self) -> None:
-        self._descent = self._new_descent(self.residual() / max(1.0, float(norm(self.point.x))))
+        self._descent = self._new_descent(self.residual() / self.point._size)
         self._patience = Patience()
 
     def advance(self) -> dict[str, Any] | None:

@@ -39,6 +39,11 @@ class Point(ABC):
     def hessian(self) -> Matrix:
         """The Hessian, dense or sparse: from `hess`, or else by differences of the gradient."""
 
+    @property
+    def _size(self) -> float:
+        """The length of x, or 1 if that is more."""
+        return max(1.0, float(np.linalg.norm(self.x)))
+
     def _newton_step(self) -> Array:
         return newton_step(self.hessian, self.gradient)
 

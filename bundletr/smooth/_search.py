@@ -17,6 +17,7 @@ from ._point import ObjectivePoint
 
 _BOTTOMLESS = 1e20  # a fall of this many times the first scale has no limit
 _CLEARLY = 64  # roundings
+ANY_CONSTRAINTS = ("bounds", "linear constraints", "nonlinear constraints")
 COMPOSITE = "a Composite term"
 STATIONARY = Stop(Status.STATIONARY, "The gradient, or the KKT residual, is below tol.")
 STALLED = Stop(
@@ -100,7 +101,7 @@ class SmoothSearch(ABC):
 
     def take_scale(self) -> None:
         point = self.point
-        slope, length = float(norm(point.gradient)), max(1.0, float(norm(point.x)))
+        slope, length = float(norm(point.gradient)), point._size
         self.target, self.first_value = self.tol * min(1.0, slope or 1.0), point.value
         self._first_slope = slope
         self._bottom = point.value - _BOTTOMLESS * max(abs(point.value), slope * length)
@@ -109,14 +110,14 @@ class SmoothSearch(ABC):
         if self._typical is not None:  # a checkpoint keeps this state, but not the problem's
             self.problem.assume_smooth(self._typical)
         if self.is_done():
-            return self._end(STATIONARY)
+            return self._end()
         if self.point.value < self._bottom and not self.problem.infeasibility(
             self.point.evaluation
         ):
             return UNBOUNDED
         outcome = self.advance()
         if outcome is None:
-            return self._end(STATIONARY) if self.residual() <= self.tol else self._try_again()
+            return self._end() if self.residual() <= self.tol else self._try_again()
         return outcome if isinstance(outcome, Stop) else self._iteration(outcome)
 
     def begin(self) -> Stop | None:
@@ -154,21 +155,21 @@ class SmoothSearch(ABC):
     def _is_blind(self) -> bool:
         """Whether rounding in the value hides a gradient from finite differences."""
         oracle, point = self.problem.oracle, self.point
-        error = oracle.value_eps ** (2 / 3) * abs(point.value) / max(1.0, float(norm(point.x)))
+        error = oracle.value_eps ** (2 / 3) * abs(point.value) / point._size
         return oracle.uses_differences and error > max(self.tol, 1e-3 * self._first_slope)
 
-    def _end(self, stop: Stop) -> Iteration | Stop:
+    def _end(self) -> Iteration | Stop:
         """The residual must be small at the point that the result gives."""
-        stop = _INEXACT if self._is_blind() else stop
-        if stop is STATIONARY and self.knows_a_better_point():
+        if self._is_blind():
+            return _INEXACT
+        if self.knows_a_better_point():
             better = self.point._at(self.problem.best.x)
             if better.value < self.point.value and np.isfinite(better.gradient).all():
                 self.point = better
                 self.problem.settle_on(better.evaluation)
                 return self.begin() or self._iteration({})
-        if stop is STATIONARY:
-            self.problem.settle_on(self.point.evaluation)
-        return stop
+        self.problem.settle_on(self.point.evaluation)
+        return STATIONARY
 
     def _iteration(self, columns: dict[str, Any]) -> Iteration:
         point = self.point

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from numpy.linalg import norm
 
 from subproblems import Polyhedron
 from subproblems._arrays import Array
@@ -46,7 +45,7 @@ class TrustSearch(SmoothSearch):
     def begin(self) -> Stop | None:
         if not isinstance(self.point, PiecewisePoint) and (stop := self._enter()):
             return stop
-        self._radius = _size(self.point.x)
+        self._radius = self.point._size
         self._curvature = Curvature(self._update, self.point, self._radius)
         self._kkt = least_residual(self.point, self.tol, self.first_value)
         self._marks, self._idle = (self.point.value, self.residual()), 0
@@ -66,7 +65,7 @@ class TrustSearch(SmoothSearch):
             return None
         if self._idle == _PATIENCE:
             self._curvature.refresh()
-            self._radius = max(self._radius, _size(self.point.x))
+            self._radius = max(self._radius, self.point._size)
         radius, step = self._radius, self._solve(self.point.cuts)
         trial, ratio = self._try(step)
         if ratio > _ACCEPT and trial is not None and trial.is_finite:
@@ -147,10 +146,6 @@ class TrustSearch(SmoothSearch):
             return None
         trial = self.point._at(end)
         return trial if trial.value < math.inf else None
-
-
-def _size(x: Array) -> float:
-    return max(1.0, float(norm(x)))
 
 
 def _weights(step: TrustStep) -> Array:
