@@ -16,8 +16,8 @@ from bundletr.problems import Problem
 
 Oracle = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-HELD_KARP = {"berlin52": 7542.0, "pcb442": 50499.5}
-SET_COVERING = {"scp41": 429.0, "scpa1": 246.8368421}
+HELD_KARP = {"berlin52": 7542.0, "pcb442": 50499.5, "pcb1173": 56351.0}
+SET_COVERING = {"scp41": 429.0, "scp61": 133.1396011, "scpa1": 246.8368421, "scpd1": 55.3088316}
 
 
 def has_data() -> bool:
