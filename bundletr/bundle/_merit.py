@@ -11,6 +11,7 @@ from ._bisection import Bisection, Kind, Violation
 from ._model import CuttingPlaneModel
 from ._nonlinear import NonlinearModel
 from ._restoration import Restoration
+from ._share import step_length
 
 _MARGIN = 1.5  # with c equal to the multipliers, the violation would cancel out of the decrease
 _FAR_FROM_DONE = 0.3  # with a smaller β, a growing t would only chase the objective
@@ -167,7 +168,7 @@ class NonlinearMerit(Merit):
             return False
         promised = self.predicted_gain(beta)
         share = self.actual_gain(point) / promised if point.is_finite and promised else -np.inf
-        length = np.sqrt(t * max(step.decrease - step.error, 0.0))
+        length = step_length(t, step)
         has_moved, was_in_vain = kind == "serious", kind in ("shorter", "failed")
         is_to_blame = self._restoration.adapt(share, has_moved, was_in_vain, length)
         return is_to_blame or (has_moved and beta < _FAR_FROM_DONE)

@@ -27,6 +27,7 @@ from ._bisection import Bisection, NewBisection
 from ._metric import Metric
 from ._model import CuttingPlaneModel
 from ._nonlinear import MOST_NEW_CUTS, NonlinearModel
+from ._pieces import Pieces, can_use_pieces
 from ._published import PublishedBisection, PublishedScheme
 from ._search import BundleSearch
 from ._state import State
@@ -113,7 +114,10 @@ class BundleTrustRegion(Method):
         return cls(**options, scheme=PublishedScheme(**given))
 
     def _search(self, problem: Problem, tol: float, memory: Any) -> BundleSearch:
-        return self._bundle_search(problem, tol, memory, self._bisection, GAP)
+        search = self._bundle_search(problem, tol, memory, self._bisection, GAP)
+        if self.scheme is None and can_use_pieces(problem, search.state.model):
+            search.state.pieces = Pieces(search.state.model)
+        return search
 
     def _bundle_search(
         self, problem: Problem, tol: float, memory: Any, rule: NewBisection, gap: float

@@ -1,5 +1,6 @@
 """The outer algorithm IV.2.4 of Aguila Fumey (1991), one trial point a step."""
 
+import math
 from typing import Any
 
 from subproblems import BundleStep
@@ -9,12 +10,14 @@ from ..run._status import Stop
 from . import _endings as endings
 from ._finish import Finish
 from ._memory import Memory
+from ._share import step_length
 from ._start import Start
 from ._state import COLUMNS, State
 from ._stopping import Verdict
 from ._trial import try_step
 
 _SPENT = 1e-4  # in targets: a fixed t is kept to until its steps gain no more than this
+_CURVED_GAIN = 0.1  # in targets: a step on the quadratic pieces that is worth a call
 
 
 class BundleSearch:
@@ -56,7 +59,20 @@ class BundleSearch:
             return step
         if state.stopping.is_locally_proven(step):
             return self._conclude(step)
-        return step if state.stopping.is_worth_a_call(step) else self._look_ahead(step)
+        if not state.stopping.is_worth_a_call(step):
+            return self._look_ahead(step)
+        return self._with_pieces(step)
+
+    def _with_pieces(self, plain: BundleStep) -> BundleStep:
+        state, t, target = self.state, self.state.bisection.t, self.state.tolerance.target
+        if state.pieces is None or (curved := state.pieces.step(t, plain)) is None:
+            return plain
+        if curved.decrease > _CURVED_GAIN * target:
+            state.share.stop_probing()
+            return curved
+        # The centre seems optimal, and the certificate lacks only cuts from right beside it.
+        state.share.start_probing(step_length(t, plain) * target / plain.decrease)
+        return plain
 
     def _look_ahead(self, step: BundleStep) -> BundleStep | Stop:
         state, t, tolerance = self.state, self.state.bisection.t, self.state.tolerance
@@ -71,7 +87,7 @@ class BundleSearch:
         if state.bisection.is_fixed and not is_spent:
             return state.model.solve(t, 0.0)
         if state.model.has_cuts and not state.model.tilt_error:
-            state.share.start_probing(t, tolerance.target)
+            state.share.start_probing(math.sqrt(t * tolerance.target))  # gains the target
         state.bisection.jump(ahead.t)
         return ahead.step
 

@@ -18,6 +18,11 @@ from ._bisection import Trial
 _INSIDE = (1.0, 1.0, 0.9, 0.5)
 
 
+def step_length(t: float, step: BundleStep) -> float:
+    """In the metric."""
+    return math.sqrt(t * max(step.decrease - step.error, 0.0))
+
+
 class StepShare:
     """The share of the next step to take.
 
@@ -34,15 +39,15 @@ class StepShare:
         self._probe_length = math.inf  # in the metric
 
     def of(self, t: float, step: BundleStep) -> float:
-        whole = math.sqrt(t * max(step.decrease - step.error, 0.0))
+        whole = step_length(t, step)
         probed = self._probe_length / whole if whole > 3 * self._probe_length else 1.0
         inside = _INSIDE[min(self.refusals, len(_INSIDE) - 1)]
         return probed * inside * 0.5 ** (self.failures * (self.failures + 1) / 2)
 
-    def start_probing(self, t: float, target: float) -> None:
-        """Unless already probing, begin at the length of a step that gains `target` with this t."""
+    def start_probing(self, length: float) -> None:
+        """Unless already probing, begin at this length."""
         if self._probe_length == math.inf:
-            self._probe_length = math.sqrt(t * target)
+            self._probe_length = length
 
     def stop_probing(self) -> None:
         self._probe_length = math.inf

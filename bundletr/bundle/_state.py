@@ -10,6 +10,7 @@ from ._bisection import Kind, NewBisection
 from ._guard import ConvexityGuard
 from ._merit import Merit, NonlinearMerit
 from ._model import CuttingPlaneModel
+from ._pieces import Pieces
 from ._share import StepShare
 from ._stopping import StoppingTest
 from ._watch import Watch
@@ -35,6 +36,7 @@ class State:
         self.watch = Watch(problem, model, tolerance)
         self.guard = ConvexityGuard(problem, model.bundle, tolerance)
         self.share = StepShare()
+        self.pieces: Pieces | None = None  # where the method looks for them
 
     @property
     def is_convex(self) -> bool:
@@ -45,6 +47,11 @@ class State:
     def learn(self, point: Evaluation) -> bool:
         """Keep the cuts, and say whether they contradict convexity."""
         is_suspect = self.guard.objects_to(point, self.centre)
+        if self.guard.is_nonconvex or self.model.has_domain:
+            self.pieces = None
+        if self.pieces is not None:
+            rounding = self.problem.objective.value_size(point) + abs(self.centre.value)
+            self.pieces.learn(point, 8 * self.problem.oracle.eps * rounding)
         self.model.learn(point, self.problem.oracle.eps)
         if self.guard.is_wrong:
             self.share.stop_probing()

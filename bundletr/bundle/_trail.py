@@ -8,30 +8,30 @@ _MOST_POINTS, _MOST_NUMBERS = 500, 10**6
 
 
 class Trail:
-    """A ring of points, each known by the serial number that `append` gave it."""
+    """A ring of points, each known by the serial number that `append` gave it: the `count` before."""
 
     def __init__(self, n: int, models: int) -> None:
         self._points = np.zeros(
             (min(_MOST_POINTS, max(1, _MOST_NUMBERS // max(n, models // 10))), n)
         )
         self._levels = np.zeros((len(self._points), models))
-        self._count = 0
+        self.count = 0
 
     @property
     def points(self) -> Array:
-        return self._points[: self._count]
+        return self._points[: self.count]
 
     @property
     def levels(self) -> Array:
-        return self._levels[: self._count]
+        return self._levels[: self.count]
 
     def append(self, x: Array, levels: Array) -> int:
-        slot = self._count % len(self._points)
+        slot = self.count % len(self._points)
         self._points[slot], self._levels[slot] = x, levels
-        self._count += 1
-        return self._count - 1
+        self.count += 1
+        return self.count - 1
 
     def places(self, serials: Indices) -> Indices:
         """Where in `points` these are, or -1 if they are gone."""
-        is_kept = max(0, self._count - len(self._points)) <= serials
+        is_kept = max(0, self.count - len(self._points)) <= serials
         return np.where(is_kept, serials % len(self._points), -1)
