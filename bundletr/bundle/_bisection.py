@@ -59,6 +59,9 @@ class Bisection(ABC):
         self.t = t
         self.lower, self.upper = self.interval
 
+    def rescale(self, factor: float) -> None:  # noqa: B027
+        """The metric suggests this factor for t. A scheme is free to ignore it."""
+
     def retreat(self, share: float) -> None:
         """Only this share of the step gave a finite value, so no longer step is sought."""
         self.jump(self.t * min(1.0, 2 * share))

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy.linalg.blas import dger
 
 from subproblems._arrays import Array, transformed
 
-_DILATION = 1.2  # the most that one update shortens a direction
+_FLATTEST, _STEEPEST = 0.2, 3.0  # the factors by which one BFGS update may change a curvature
+_DILATION = 1.2  # the most that one dilation shortens a coordinate
 _DIAGONAL_RATE = 0.01  # what it does to a coordinate with an average share of the direction
 _SURVEYED = 10  # the units of the variables are read off this many subgradients
 _MIXED = np.log(8.0)  # a larger deviation of log sizes means that units differ throughout
@@ -17,8 +19,9 @@ _MOST = np.log(1e8)
 class Metric:
     """W as a matrix ("full"), as its diagonal ("diagonal"), or fixed at the identity ("none").
 
-    It starts from the units that the sizes of the partial derivatives suggest. After that it is
-    Shor's space dilation along differences of successive subgradients, at constant determinant.
+    It starts from the units that the sizes of the partial derivatives suggest. After that it
+    learns from differences of successive subgradients: by a damped BFGS update if it is full, and
+    else by space dilation.
     Arrays are replaced, never changed, so a shallow copy is a snapshot.
     """
 
@@ -27,6 +30,7 @@ class Metric:
         self.largest_partials = np.zeros(n)
         self._surveyed = 0
         self._held: Array | None = None
+        self._inverse: Array | None = None  # of a full W, once it is needed
         self.units = np.ones(n)
         self.scaling = np.eye(n) if kind == "full" else self.units
 
@@ -50,28 +54,49 @@ class Metric:
         self.largest_partials = np.maximum(self.largest_partials, np.abs(subgradient))
         if self._surveyed <= _SURVEYED and self.kind != "none":
             units = _units_from(self.largest_partials)
-            self.scaling, self.units = (self.scaling.T * (units / self.units)).T, units
+            change, self.units = units / self.units, units
+            self.scaling = (self.scaling.T * change).T
+            self._inverse = None if self._inverse is None else self._inverse / change
 
-    def dilate(self, difference: Array) -> None:
-        """Shorten the steps along which the subgradient changes by this difference."""
-        direction = transformed(difference, self.scaling)
-        length = np.linalg.norm(direction)
-        if self.kind == "none" or not 0 < length < np.inf:
-            return
-        direction /= length
-        if self.kind == "full":
-            shrink = (1 - 1 / _DILATION) * np.outer(self.scaling @ direction, direction)
-            self.scaling = (self.scaling - shrink) * _DILATION ** (1 / len(direction))
-        else:
-            most, changed = np.log(_DILATION), direction != 0
-            logs = np.minimum(max(most, _DIAGONAL_RATE * changed.sum()) * direction**2, most)
-            self.scaling = self.scaling * np.exp(changed * logs[changed].mean() - logs)
+    def update(self, move: Array, turn: Array, t: float) -> float:
+        """Learn that the subgradient turns so over this move. Return a factor for t.
+
+        The determinant of W stays as it is, so the factor carries what is learnt about the scale.
+        """
+        turn = transformed(turn, self.scaling)
+        if self.kind == "none" or not 0 < np.linalg.norm(turn) < np.inf:
+            return 1.0
+        if self.kind == "diagonal":
+            self._dilate(turn / np.linalg.norm(turn))
+            return 1.0
+        return self._secant_update(move, t * turn)
+
+    def _dilate(self, direction: Array) -> None:
+        """The diagonal of Shor's space dilation."""
+        most, changed = np.log(_DILATION), direction != 0
+        logs = np.minimum(max(most, _DIAGONAL_RATE * changed.sum()) * direction**2, most)
+        self.scaling = self.scaling * np.exp(changed * logs[changed].mean() - logs)
+
+    def _secant_update(self, move: Array, turn: Array) -> float:
+        """BFGS on the factor W and on its inverse, in the variables z where the Hessian is I."""
+        inverse = np.linalg.inv(self.scaling) if self._inverse is None else self._inverse
+        s = inverse @ move
+        length = np.linalg.norm(s)
+        if not 0 < length < np.inf:
+            return 1.0
+        s, y = s / length, _damped(s / length, turn / length)
+        if not (curvature := float(s @ y)) > 0:
+            return 1.0
+        change, growth = s / curvature**0.5 - y / curvature, curvature ** (0.5 / len(s))
+        self.scaling = _plus_outer(self.scaling, self.scaling @ s, change, growth)
+        self._inverse = _plus_outer(inverse, -(curvature**0.5) * s, change @ inverse, 1 / growth)
+        return 1 / growth**2
 
     def restart(self, lengths: Array) -> float:
         """Start afresh with these lengths of the variables; return their length in the metric."""
         typical = float(np.exp(np.log(lengths).mean()))
         if self.kind != "none":
-            self._surveyed, self.units = _SURVEYED, lengths / typical
+            self._surveyed, self.units, self._inverse = _SURVEYED, lengths / typical, None
             self.scaling = np.diag(self.units) if self.kind == "full" else self.units
         self._held = None if self._held is None else self.scaling
         return typical
@@ -86,6 +111,26 @@ class Metric:
     def size(self, x: Array) -> float:
         """The length of x in the units of its entries, or 1 if that is more."""
         return max(1.0, float(np.linalg.norm(x / self.units)))
+
+
+def _damped(s: Array, y: Array) -> Array:
+    """The v nearest to y on the way from the unit vector s that shows a moderate curvature.
+
+    That is ``s @ v >= _FLATTEST`` and ``v @ v <= _STEEPEST * s @ v``. A kink shows an infinite one.
+    """
+    way = y - s
+    length = np.linalg.norm(way) or 1.0
+    along = float(s @ way) / length
+    middle = (_STEEPEST - 2) * along / 2
+    reach = min(length, middle + np.sqrt(middle**2 + _STEEPEST - 1))
+    if along < 0:
+        reach = min(reach, (_FLATTEST - 1) / along)
+    return s + reach / length * way
+
+
+def _plus_outer(matrix: Array, column: Array, row: Array, factor: float) -> Array:
+    """``factor * (matrix + outer(column, row))``, with one new array."""
+    return dger(factor, row, column, a=(factor * matrix).T, overwrite_a=True).T
 
 
 def _units_from(partials: Array) -> Array:

@@ -59,19 +59,24 @@ class CuttingPlaneModel:
         if self.nonlinear is not None:
             self.nonlinear.move_to(point)
 
-    def learn(self, point: Evaluation, eps: float) -> None:
-        """Keep the cuts, and adapt the metric in the variables that no bound or kink holds."""
-        self.bundle.units = self.metric.units
+    def learn(self, point: Evaluation, eps: float, t: float = 1.0) -> float:
+        """Keep the cuts, and adapt the metric in the variables that no bound or kink holds.
+
+        Return the factor for t that goes with the new metric.
+        """
+        self.bundle.units, factor = self.metric.units, 1.0
         self.bundle.add(point, eps)
         if self._newest is not None and self._last is not None:
             is_free = self._last.step.multipliers.bounds == 0
             if self.known is not None:
                 is_free &= self.known.norms.is_smooth_at(point.x)
-            self.metric.dilate((self._modelled(point) - self._modelled(self._newest)) * is_free)
+            turn = (self._modelled(point) - self._modelled(self._newest)) * is_free
+            factor = self.metric.update(point.x - self._newest.x, turn, t)
         self.metric.survey(self._slope_sizes(point))
         if self.nonlinear is not None:
             self.nonlinear.learn(point, self.metric.units)
         self._newest = point
+        return factor
 
     def _modelled(self, point: Evaluation) -> Array:
         """The slope of the part of the Lagrangian that cuts stand for."""

@@ -52,7 +52,7 @@ class State:
         if self.pieces is not None:
             rounding = self.problem.objective.value_size(point) + abs(self.centre.value)
             self.pieces.learn(point, 8 * self.problem.oracle.eps * rounding)
-        self.model.learn(point, self.problem.oracle.eps)
+        self.bisection.rescale(self.model.learn(point, self.problem.oracle.eps, self.bisection.t))
         if self.guard.is_wrong:
             self.share.stop_probing()
         return is_suspect
