@@ -14,6 +14,7 @@ from subproblems._composite.known import Known
 from subproblems._composite.norms import Box, Norms, shrink
 
 _CANCELLED = 32 * EPS  # a slope this small beside its terms is zero
+_MANY = 1000  # coordinates, from which it pays to pick out those that matter
 LEAST_CURVATURE = 1e-18  # in any direction that is not flat, for columns of unit length
 
 
@@ -26,11 +27,23 @@ class Optimality(NamedTuple):
     pull: Array  # on the norms
 
 
+class _Coordinates(NamedTuple):
+    """What the gap needs to know of each."""
+
+    x: Array
+    pull: Array
+    linear: Array
+    rounding: Array  # in the pull
+    column_norms: Array
+    lower: Array
+    upper: Array
+
+
 def optimality(
     known: Known, region: Polyhedron, x: Array, value: float, gradient: Array, y: Array
 ) -> Optimality:
     """From the value and gradient of the quadratic terms at x, and multipliers y of the rows."""
-    norms, linear, pull = known.norms, known.smooth.linear, -gradient
+    smooth, norms, pull = known.smooth, known.norms, -gradient
     term_sizes, row_slack = known.slope_sizes(x), 0.0
     if len(y):
         pull = pull - y @ region.rows
@@ -38,16 +51,36 @@ def optimality(
         natural = magnitudes @ term_sizes / or_one(row_norms(magnitudes) ** 2)  # of a multiplier
         term_sizes = term_sizes + (np.abs(y) + natural) @ magnitudes
         row_slack = abs(region.support(y, 0 * x) - float(y @ (region.rows @ x)))
-    slope, pressure = norms.nearest(x, pull, Box(region.lower, region.upper))
+    sizes = (_CANCELLED * term_sizes, smooth.column_norms)
+    at = _Coordinates(x, pull, smooth.linear, *sizes, region.lower, region.upper)
+    measure = _measured if norms.has_groups or len(x) < _MANY else _measured_where_awake
+    return measure(norms, at, value, row_slack)
+
+
+def _measured_where_awake(
+    norms: Norms, at: _Coordinates, value: float, row_slack: float
+) -> Optimality:
+    """A coordinate that its weight holds at zero adds nothing to the gap, and has no slope."""
+    awake = np.flatnonzero(~((at.x == 0) & (np.abs(at.pull) <= norms.weights)))
+    of_awake = _Coordinates(*(entries[awake] for entries in at))
+    part = _measured(norms.restricted(awake), of_awake, value, row_slack)
+    slopes, residuals, pressure = np.zeros((3, len(at.x)))
+    slopes[awake], residuals[awake], pressure[awake] = part.slopes, part.residuals, part.pressure
+    return Optimality(part.gap, part.hidden, slopes, residuals, pressure, at.pull - pressure)
+
+
+def _measured(norms: Norms, at: _Coordinates, value: float, row_slack: float) -> Optimality:
+    x, pull, linear = at.x, at.pull, at.linear
+    slope, pressure = norms.nearest(x, pull, Box(at.lower, at.upper))
     scalable = pull - pressure + linear
-    s = _largest_scale(norms, scalable, linear, _CANCELLED * term_sizes)
+    s = _largest_scale(norms, scalable, linear, at.rounding)
     scaled = s * scalable - linear
     scaled -= shrink(scaled, norms.weights) * (norms.labels == 0)
     squares, of_norms = value - float(linear @ x), norms.value(x)
     gap = (1 - s) ** 2 * squares + abs(of_norms - float(scaled @ x)) + s * row_slack
     slopes = slope + pressure - pull
-    residuals = np.abs(slopes) / np.sqrt(or_one(known.smooth.diagonal))
-    ignored = np.where(np.abs(slopes) <= _CANCELLED * term_sizes, residuals, 0.0)
+    residuals = np.abs(slopes) / at.column_norms
+    ignored = np.where(np.abs(slopes) <= at.rounding, residuals, 0.0)
     hidden = float(ignored @ ignored) / (2 * LEAST_CURVATURE)
     return Optimality(
         min(gap, value + of_norms), hidden, slopes, residuals, pressure, pull - pressure

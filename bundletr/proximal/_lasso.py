@@ -19,7 +19,7 @@ from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
 from ._gap import LEAST_CURVATURE, optimality
 from ._restricted import FIRST_STEP, LONGEST_STEP, RestrictedSteps
-from ._working_set import FEWEST_NEW, WorkingSet
+from ._working_set import FEW, Choice, WorkingSet
 
 _MOST_ROWS, _MOST_SIDED = 300, 20  # of constraints: Newton's system is dense in them
 _PATIENCE = 4  # rounds without progress
@@ -92,11 +92,11 @@ class LassoSteps:
         """A dense start is worth keeping only if it is better than the sparsest point."""
         x0, clip = self._problem.x0, self._constraints.clip
         x = x0 if self._earlier is None else clip(self._earlier.x)
-        is_dense = np.count_nonzero(x) > max(FEWEST_NEW, len(x) / 2)
+        is_dense = np.count_nonzero(x) > max(FEW, len(x) / 2)
         return [x, clip(0 * x)] if is_dense and self._step is None else [x]
 
     def _sparse_anchor(self, point: Evaluation) -> tuple[Array, bool | None]:
-        order, count = np.argsort(-np.abs(point.subgradient)), FEWEST_NEW + 2 * len(self._y)
+        order, count = np.argsort(-np.abs(point.subgradient)), FEW + 2 * len(self._y)
         while count < len(order) and self._step is None:
             free = np.union1d(order[:count], np.flatnonzero(point.x))
             if (x := project(self._constraints, point.x, self._backend, free)) is not None:
@@ -145,10 +145,10 @@ class LassoSteps:
             return _OPTIMAL if tolerance.is_within_reach else endings.ROUNDING
         if self._idle_rounds >= _PATIENCE:
             return _STALLED
-        columns, outside = self._columns()
+        (columns, is_last), outside = self._choice()
         t, inner = self._t, self._restricted(columns)
         if self._step is None:
-            self._t = inner.solve(t, outside, tolerance.target)
+            self._t = inner.solve(t, outside, tolerance.target, is_last)
         else:
             inner.step(np.full(len(columns), t), must=True)
         x, self._y = np.zeros(self._problem.n), inner.y
@@ -161,14 +161,14 @@ class LassoSteps:
             self._point.x, self._point.value, dict(zip(self.columns, row, strict=True))
         )
 
-    def _columns(self) -> tuple[Indices, float]:
+    def _choice(self) -> tuple[Choice, float]:
         """The working set, and the largest residual of a coordinate that is not yet in use."""
         if self._step is not None:
-            return np.arange(self._problem.n), 0.0
+            return Choice(np.arange(self._problem.n), is_last=True), 0.0
         in_use = self._working_set.in_use(self._point.x)
         outside = float(np.max(self._state.residuals * ~in_use))
-        columns = self._working_set.choose(in_use, self._state.pull)
-        return columns, outside * (len(columns) < self._problem.n)
+        choice = self._working_set.choose(in_use, self._state.pull)
+        return choice, outside * (len(choice.columns) < self._problem.n)
 
     def _restricted(self, columns: Indices) -> RestrictedSteps:
         known, (value, gradient) = self._working_set.problem_on(columns), self._quadratics

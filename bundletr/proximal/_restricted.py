@@ -17,7 +17,7 @@ from subproblems.backends import as_backend
 
 from ..model._constraints import Constraints
 from ._gap import Optimality, optimality
-from ._warm_up import warmed_up
+from ._shortcut import Shortcut
 
 # Values of t, for columns of unit length. A long step suits a set whose signs are settled.
 FIRST_STEP, _LONGEST_IF_NEW, LONGEST_STEP = 1e2, 1e4, 1e14
@@ -47,12 +47,15 @@ class RestrictedSteps:
         (self.x, self.y), (self._value, self._gradient) = start, quadratics
         self.newton_steps, self._newton_has_failed = 0, False
 
-    def solve(self, t: float, outside: float, target: float) -> float:
-        """Step until the gap is closed, or coordinates outside matter more. Return the last t."""
+    def solve(self, t: float, outside: float, target: float, is_last: bool) -> float:
+        """Step until the gap is closed, or coordinates outside matter more. Return the last t.
+
+        `is_last` says that the set is likely to hold all of the solution.
+        """
         diagonal, least = self._known.smooth.diagonal, np.inf
         units = 1 / np.where(diagonal > 0, diagonal, or_one(diagonal.mean()))
         t = min(t, _LONGEST_IF_NEW) if outside else t
-        if outside and not len(self.y) and self._warm_up(units) <= _SHARE * outside:
+        if not len(self.y) and self._shortcut_suffices(units, 0.0 if is_last else outside, target):
             return t
         for _ in range(_MOST_STEPS):
             before = self.newton_steps
@@ -70,15 +73,26 @@ class RestrictedSteps:
             least = min(least, residual)
         return t
 
-    def _warm_up(self, units: Array) -> float:
-        """Return the largest residual that is left."""
-        region, norms = self._constraints.region, self._known.norms
+    def _shortcut_suffices(self, units: Array, outside: float, target: float) -> bool:
+        region = self._constraints.region
         box = Box(region.lower, region.upper)
-        before = (self.x, self._value, self._gradient)
-        self._move_to(warmed_up(self._known, box, self.x, self._gradient, units))
-        if self._value - before[1] > norms.value(before[0]) - norms.value(self.x):
+        shortcut = Shortcut(self._known, box, self.x, self._gradient, units)
+        if outside and (x := shortcut.rough(_SHARE * outside)) is not None:
+            return self._move_if_lower(x)
+        is_solved = any(
+            self._move_if_lower(x) and self._optimality().gap <= target / 2
+            for x in shortcut.candidates()
+        )
+        self.newton_steps += shortcut.systems_solved
+        return is_solved
+
+    def _move_if_lower(self, x: Array) -> bool:
+        norms, before = self._known.norms, (self.x, self._value, self._gradient)
+        self._move_to(x)
+        is_lower = self._value - before[1] < norms.value(before[0]) - norms.value(x)
+        if not is_lower:
             self.x, self._value, self._gradient = before
-        return float(self._optimality().residuals.max())
+        return is_lower
 
     def _optimality(self) -> Optimality:
         at_x = (self.x, self._value, self._gradient, self.y)

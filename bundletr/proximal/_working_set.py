@@ -1,5 +1,8 @@
 """The working set: which coordinates are in it, and the problem in those alone."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from subproblems._arrays import Array, Indices, Mask, or_one
@@ -7,8 +10,16 @@ from subproblems._composite.faces import hessian_pays
 from subproblems._composite.known import Known
 from subproblems._composite.norms import Box, Norms, shrink
 
-FEWEST_NEW = 100  # coordinates that join those in use
-_GROWTH = 0.5  # or this share of them, if that is more
+FEW = 100  # coordinates, which any working set has room for
+_PER_ROOT = 3  # times sqrt(n) dense columns: their Hessian costs about one evaluation
+_SPARSE_SHARE = 0.01  # of sparse columns, for gradient steps that cost about as much
+_SPARE, _SPARE_SHARE = 30, 0.15  # a margin of coordinates: so many, and this share of those in use
+_NEARLY_ALL = 0.9
+
+
+class Choice(NamedTuple):
+    columns: Indices
+    is_last: bool  # so few wish to join that the next choice is unlikely to add any
 
 
 class WorkingSet:
@@ -23,17 +34,36 @@ class WorkingSet:
         norms, is_inside = self._known.norms, (self._box.lower < x) & (x < self._box.upper)
         return _with_groups(norms, (x != 0) | (norms.is_smooth_at(x) & is_inside))
 
-    def choose(self, in_use: Mask, pull: Array) -> Indices:
+    def choose(self, in_use: Mask, pull: Array) -> Choice:
         """Those in use, and the others that the pull is nearest to moving, or furthest past it."""
-        margins, n = np.where(in_use, -np.inf, self._margins(pull)), len(pull)
-        used = int(in_use.sum())
-        wishing = int(np.count_nonzero(margins > 0))
-        room = max(FEWEST_NEW, min(used, max(int(_GROWTH * used), wishing)))
-        if used + room > (n if n < 1000 else n / 2):  # a copy of so many would not pay
-            return np.arange(n)
+        margins = np.where(in_use, -np.inf, self._margins(pull))
+        used, wishing = int(np.count_nonzero(in_use)), int(np.count_nonzero(margins > 0))
+        spare = _SPARE + int(_SPARE_SHARE * used)
+        room = min(wishing + spare, max(used, self._affordable()))
+        if not self._copy_pays(used + room):
+            return Choice(np.arange(len(pull)), is_last=True)
         chosen = in_use.copy()
         chosen[np.argpartition(margins, -room)[-room:]] = True
-        return np.flatnonzero(_with_groups(self._known.norms, chosen))
+        return Choice(self._kept_first(_with_groups(self._known.norms, chosen)), wishing <= spare)
+
+    def _affordable(self) -> int:
+        """How many coordinates may join, however few are in use."""
+        n = len(self._box.lower)
+        of_sparse = _SPARSE_SHARE * n * self._known.smooth.is_sparse
+        return int(max(FEW, _PER_ROOT * math.sqrt(n), of_sparse))
+
+    def _copy_pays(self, size: int) -> bool:
+        """A copy of most columns is worth only a smaller Hessian."""
+        n = len(self._box.lower)
+        return size <= (_NEARLY_ALL if hessian_pays(self._known.smooth, size) else 0.5) * n
+
+    def _kept_first(self, chosen: Mask) -> Indices:
+        """In this order the new part of the Hessian is a border to the old."""
+        if chosen.all():
+            return np.arange(len(chosen))
+        is_new = chosen.copy()
+        is_new[self._columns] = False
+        return np.append(self._columns[chosen[self._columns]], np.flatnonzero(is_new))
 
     def problem_on(self, columns: Indices) -> Known:
         smooth = self._known.smooth.restricted(columns)
@@ -45,10 +75,11 @@ class WorkingSet:
         return Known(smooth, self._known.norms.restricted(columns))
 
     def _margins(self, pull: Array) -> Array:
-        norms, squares = self._known.norms, or_one(self._known.smooth.diagonal)
-        margins = (np.abs(pull) - norms.weights) / np.sqrt(squares)
+        norms, smooth = self._known.norms, self._known.smooth
+        margins = (np.abs(pull) - norms.weights) / smooth.column_norms
         if not norms.has_groups:
             return margins
+        squares = or_one(smooth.diagonal)
         mean_squares = norms.group_sums(squares) / or_one(norms.group_sums(np.ones(len(pull))))
         beyond = norms.group_norms(shrink(pull, norms.weights)) - norms.group_weights
         of_groups = beyond / np.sqrt(or_one(mean_squares))

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg.blas import dsymv
 
-from .._arrays import Array, Indices, Matrix, dense
+from .._arrays import Array, Indices, Matrix, dense, or_one
 from .._dense import gram_factor
 
 _CHUNK = 50_000  # entries that are worked on at once
@@ -32,26 +33,43 @@ class Form(NamedTuple):
 
 
 def columns_of(matrix: Matrix, columns: Indices) -> Matrix:
-    """These columns, in order; the matrix itself if they are all."""
+    """These columns, in order; the matrix itself if they are all, and maybe a view of it."""
     if len(columns) == matrix.shape[1]:
         return matrix
-    if sparse.issparse(matrix) or not matrix.flags.c_contiguous:
+    if sparse.issparse(matrix):
+        return matrix[:, columns]
+    if len(columns) and columns[-1] - columns[0] < len(columns) and np.all(np.diff(columns) == 1):
+        return matrix[:, columns[0] : columns[-1] + 1]
+    if not matrix.flags.c_contiguous:
         return matrix[:, columns]
     return matrix.take(columns, axis=1)
 
 
 def column_squares(matrix: Matrix) -> Array:
     """The squared norm of each column of a dense, CSR or CSC matrix."""
-    if not sparse.issparse(matrix):
-        return np.einsum("ij,ij->j", matrix, matrix)
+    if sparse.issparse(matrix):
+        return _csr_squares(matrix) if matrix.format == "csr" else _csc_squares(matrix)
+    if matrix.flags.f_contiguous:
+        return np.vecdot(matrix.T, matrix.T)
+    return np.einsum("ij,ij->j", matrix, matrix)
+
+
+def _csr_squares(matrix: Matrix) -> Array:
     squares = np.zeros(matrix.shape[1])
     for first in range(0, matrix.nnz, _CHUNK):
-        entries = np.arange(first, min(first + _CHUNK, matrix.nnz), dtype=matrix.indptr.dtype)
-        if matrix.format == "csr":
-            columns = matrix.indices[entries]
-        else:
-            columns = np.searchsorted(matrix.indptr, entries, side="right") - 1
-        np.add.at(squares, columns, matrix.data[entries] ** 2)
+        entries = slice(first, min(first + _CHUNK, matrix.nnz))
+        np.add.at(squares, matrix.indices[entries], matrix.data[entries] ** 2)
+    return squares
+
+
+def _csc_squares(matrix: Matrix) -> Array:
+    squares, ends = np.zeros(matrix.shape[1]), matrix.indptr
+    filled = np.flatnonzero(np.diff(ends))
+    cuts = np.searchsorted(ends[filled], np.arange(_CHUNK, matrix.nnz, _CHUNK))
+    for columns in np.split(filled, cuts):
+        if len(columns):
+            entries = matrix.data[ends[columns[0]] : ends[columns[-1] + 1]]
+            squares[columns] = np.add.reduceat(entries**2, ends[columns] - ends[columns[0]])
     return squares
 
 
@@ -69,7 +87,7 @@ class Smooth:
     def is_diagonal(self) -> bool:
         return not (self.losses or self.forms)
 
-    @property
+    @cached_property
     def is_sparse(self) -> bool:
         return all(sparse.issparse(part[0]) for part in (*self.losses, *self.forms))
 
@@ -91,19 +109,29 @@ class Smooth:
     def times(self, v: Array) -> Array:
         """The Hessian times v."""
         if self.formed is not None and not self.is_sparse:
-            return self.formed @ v
+            return dsymv(1.0, self.formed.T, v)
         product = self.ridge * v
         for matrix, weight in self.forms:
             product += weight * (matrix @ v)
-        for matrix, _, _, weight in self.losses:
-            product += matrix.T @ (weight * (matrix @ v))
+        for loss, transpose in zip(self.losses, self._transposes, strict=True):
+            product += transpose @ (loss.weight * (loss.matrix @ v))
         return product
+
+    @cached_property
+    def _transposes(self) -> list[Matrix]:
+        """Views, which for a small sparse matrix take longer to make than to multiply by."""
+        return [loss.matrix.T for loss in self.losses]
 
     @cached_property
     def diagonal(self) -> Array:
         """Of the Hessian."""
         of_forms = sum(weight * matrix.diagonal() for matrix, weight in self.forms)
         return self.ridge + of_forms + sum(loss.weight * loss.squares for loss in self.losses)
+
+    @cached_property
+    def column_norms(self) -> Array:
+        """The roots of the diagonal, with 1 for 0."""
+        return np.sqrt(or_one(self.diagonal))
 
     def hessian_rows(self, rows: Indices) -> Array:
         """These rows of the Hessian, in order."""
@@ -118,14 +146,29 @@ class Smooth:
 
     def with_hessian(self, earlier: Array | None = None, places: Indices | None = None) -> Smooth:
         """Form the Hessian. `places` gives each coordinate's index in an `earlier` one, or -1."""
-        new = np.arange(len(self.ridge)) if places is None else np.flatnonzero(places < 0)
-        if earlier is None or places is None or 2 * len(new) > len(places):
-            return replace(self, formed=self.hessian_rows(np.arange(len(self.ridge))))
-        formed = earlier.take(places, axis=0).take(places, axis=1)
-        if len(new):
-            formed[new] = rows = self.hessian_rows(new)
-            formed[:, new] = rows.T
+        if earlier is None or places is None or places.max() < 0:
+            return replace(self, formed=self._hessian())
+        kept, new = np.flatnonzero(places >= 0), np.flatnonzero(places < 0)
+        formed = earlier.take(places[kept], axis=0).take(places[kept], axis=1)
+        if not len(new):
+            return replace(self, formed=formed)
+        of_new = self.restricted(new)
+        border = self._coupling(of_new, new, kept)
+        formed = np.block([[formed, border.T], [border, of_new._hessian()]])
+        if new[0] < kept[-1]:
+            order = np.argsort(np.append(kept, new))
+            formed = formed.take(order, axis=0).take(order, axis=1)
         return replace(self, formed=formed)
+
+    def _hessian(self) -> Array:
+        return self.hessian_rows(np.arange(len(self.ridge)))
+
+    def _coupling(self, part: Smooth, rows: Indices, columns: Indices) -> Array:
+        """The block of the Hessian between a part, which is in `rows`, and other coordinates."""
+        blocks = [weight * dense(matrix[rows][:, columns]) for matrix, weight in self.forms]
+        for mine, (matrix, _, _, weight) in zip(part.losses, self.losses, strict=True):
+            blocks.append(weight * dense(mine.matrix.T @ columns_of(matrix, columns)))
+        return sum(blocks[1:], blocks[0])
 
     @cached_property
     def root(self) -> Array:
