@@ -69,7 +69,9 @@ class LassoSteps:
         self._t = step or (memory.t if isinstance(memory, Memory) else FIRST_STEP)
         self._y = np.zeros(len(problem.constraints.row_norms))
         region = problem.constraints.region
-        self._working_set = WorkingSet(self._known, Box(region.lower, region.upper))
+        self._working_set = WorkingSet(
+            self._known, Box(region.lower, region.upper), len(self._y) > 0
+        )
         self._lower_bound = -math.inf
         self._mark, self._idle_rounds = (math.inf, math.inf), 0
 

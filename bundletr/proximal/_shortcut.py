@@ -42,8 +42,9 @@ class Shortcut:
 
     def _by_pivots(self, pivots: Pivots) -> Iterator[Array]:
         for attempt in range(_ATTEMPTS):
-            self._settle(_RUN * 2**attempt)
-            if (x := pivots.minimum(self._warm_up.x, self._warm_up.gradient)) is not None:
+            has_settled = self._settle(_RUN * 2**attempt)
+            x = pivots.minimum(self._warm_up.x, self._warm_up.gradient)
+            if x is not None or not has_settled:
                 break
         yield self._warm_up.x if x is None else x
 
@@ -57,10 +58,9 @@ class Shortcut:
             before = residual
             self._warm_up.run(_RUN)
 
-    def _settle(self, length: int) -> None:
-        for _ in range(_MOST_RUNS):
-            if self._run_keeps_signs(length, _SETTLED):
-                return
+    def _settle(self, length: int) -> bool:
+        runs = _MOST_RUNS * _RUN // length
+        return any(self._run_keeps_signs(length, _SETTLED) for _ in range(runs))
 
     def _run_keeps_signs(self, length: int, share: float) -> bool:
         before = np.sign(self._warm_up.x)

@@ -25,8 +25,8 @@ class Choice(NamedTuple):
 class WorkingSet:
     """Chooses coordinates, and keeps their Hessian from one choice to the next."""
 
-    def __init__(self, known: Known, box: Box) -> None:
-        self._known, self._box = known, box
+    def __init__(self, known: Known, box: Box, has_rows: bool) -> None:
+        self._known, self._box, self._has_rows = known, box, has_rows
         self._columns: Indices = np.zeros(0, dtype=np.intp)
         self._hessian: Array | None = None
 
@@ -38,13 +38,17 @@ class WorkingSet:
         """Those in use, and the others that the pull is nearest to moving, or furthest past it."""
         margins = np.where(in_use, -np.inf, self._margins(pull))
         used, wishing = int(np.count_nonzero(in_use)), int(np.count_nonzero(margins > 0))
-        spare = _SPARE + int(_SPARE_SHARE * used)
+        spare = self._spare(used)
         room = min(wishing + spare, max(used, self._affordable()))
         if not self._copy_pays(used + room):
             return Choice(np.arange(len(pull)), is_last=True)
         chosen = in_use.copy()
         chosen[np.argpartition(margins, -room)[-room:]] = True
         return Choice(self._kept_first(_with_groups(self._known.norms, chosen)), wishing <= spare)
+
+    def _spare(self, used: int) -> int:
+        """Rows need more: a coordinate can move only if others make up for it."""
+        return max(FEW, used // 2) if self._has_rows else _SPARE + int(_SPARE_SHARE * used)
 
     def _affordable(self) -> int:
         """How many coordinates may join, however few are in use."""

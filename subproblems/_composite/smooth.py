@@ -108,7 +108,7 @@ class Smooth:
 
     def times(self, v: Array) -> Array:
         """The Hessian times v."""
-        if self.formed is not None and not self.is_sparse:
+        if self.formed is not None:
             return dsymv(1.0, self.formed.T, v)
         product = self.ridge * v
         for matrix, weight in self.forms:
