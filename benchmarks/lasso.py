@@ -8,6 +8,7 @@ order, and bundletr is timed in row order too. Times are the best of a few whole
 
 import argparse
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -227,6 +228,15 @@ def compare(case: Case) -> list[float]:
     return seconds
 
 
+def print_memory(case: Case) -> None:
+    problem = Lasso.of(case)
+    tracemalloc.start()
+    ours(problem)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    print(f"\nOn {case}, bundletr allocates at most {peak / 1e6:.0f} MB beside the matrix.")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=GROUPS, default=list(GROUPS))
@@ -240,6 +250,8 @@ def main() -> None:
         if len(rows) > 1:
             means = [geometric_mean(column) for column in zip(*rows, strict=True)]
             print_times(f"**{group} cases, geometric mean**", "", means)
+    if "sparse" in groups:
+        print_memory(GROUPS["sparse"][-1])
 
 
 if __name__ == "__main__":

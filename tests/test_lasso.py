@@ -1,6 +1,7 @@
 """The working-set solver for SquaredLoss with norms, and lasso_path."""
 
 import tracemalloc
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -13,6 +14,10 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import ElasticNet, lasso_path
 
 import bundletr as bt
+from bundletr.proximal._bordered import BorderedCholesky
+from bundletr.proximal._pivots import Pivots
+from subproblems._composite.norms import Box
+from subproblems._composite.smooth import column_squares
 
 
 def lasso(a, b, weight, x0=None, **options):
@@ -199,6 +204,84 @@ def test_a_sparse_problem_beyond_direct_solves():
     assert result.status is bt.Status.OPTIMAL
     assert np.count_nonzero(result.x) > 1000
     assert relative_gap(a, b, weight, result.x) <= 1e-8
+
+
+@pytest.mark.parametrize("bounds", [None, (0, None), (-0.2, 0.3)])
+def test_pivots_end_at_the_exact_minimum_after_few_systems(bounds):
+    a, b = dense_problem(300, 1100, 0.5)
+    weight = 0.03 * np.abs(b @ a).max()
+    result = lasso(a, b, weight, bounds=bounds, tol=1e-4)
+    pull, x = (b - a @ result.x) @ a, result.x
+    assert x == pytest.approx(np.clip(soft(x + pull, weight), *bounds or (None, None)), abs=1e-9)
+    assert result.history["inner"].sum() <= 8
+
+
+@pytest.mark.parametrize(("lower", "upper"), [(-np.inf, np.inf), (0, np.inf), (-0.1, 0.2)])
+def test_pivots_mend_wrong_signs(lower, upper):
+    (a, b), zero = dense_problem(200, 30, 0.3), np.zeros(30)
+    weights = np.r_[0, 0, np.full(28, 40.0)]
+    known = bt.SquaredLoss(a, b)._known(1, (30,)) + bt.L1(weights)._known(1, (30,))
+    box = Box(zero + lower, zero + upper)
+    pivots = Pivots(replace(known, smooth=known.smooth.with_hessian()), box)
+    start = box.clip(np.cos(np.arange(30)) / 10)
+    x = pivots.minimum(start, (a @ start - b) @ a)
+    assert x == pytest.approx(box.clip(soft(x + (b - a @ x) @ a, weights)), abs=1e-10)
+    assert pivots.count > 1
+
+
+@pytest.mark.parametrize("free", [(0, 150), (0, 160), (7, 150), (7, 160), (80, 200), (0, 0)])
+def test_a_bordered_system_agrees_with_a_fresh_one(free):
+    a, right_side = dense_problem(200, 200, 0.3)
+    matrix, expected, part = a.T @ a + np.eye(200), np.zeros(200), slice(*free)
+    expected[part] = np.linalg.solve(matrix[part, part], right_side[part])
+    systems = BorderedCholesky(matrix)
+    systems.solve(np.arange(200) < 150, right_side)
+    assert systems.solve(expected != 0, right_side) == pytest.approx(expected, abs=1e-11)
+
+
+def test_nearly_dependent_columns_are_not_factored():
+    matrix = np.array([[1, 1], [1, 1 + 1e-13]])
+    assert BorderedCholesky(matrix).solve(np.ones(2, dtype=bool), np.ones(2)) is None
+
+
+@pytest.mark.parametrize("form", [np.ascontiguousarray, np.asfortranarray, sparse.csr_array])
+@pytest.mark.parametrize("columns", [[5, 1], [1, 5, 0, 7], [0, 1, 2, 5], range(8), [2, 4, 3, 6]])
+def test_the_hessian_grows_from_an_earlier_one(columns, form):
+    (a, b), (root, _) = dense_problem(20, 8, 0.5), dense_problem(10, 8, 0, seed=1)
+    terms = [bt.SquaredLoss(form(a), b), bt.Quadratic(root.T @ root), bt.Quadratic(0.5)]
+    first, *rest = (term._known(3, (8,)) for term in terms)
+    hessian = 3 * (a.T @ a + root.T @ root + 0.5 * np.eye(8))
+    earlier, columns = [1, 3, 5], np.array(columns)
+    places = np.array([earlier.index(j) if j in earlier else -1 for j in columns])
+    smooth = sum(rest, first).smooth.restricted(columns)
+    grown = smooth.with_hessian(hessian[np.ix_(earlier, earlier)], places)
+    assert grown.formed == pytest.approx(hessian[np.ix_(columns, columns)])
+
+
+@pytest.mark.parametrize("form", [np.array, np.asfortranarray, sparse.csr_array, sparse.csc_array])
+@pytest.mark.parametrize("shape", [(3, 7), (400, 700), (120_000, 7)])
+def test_column_squares_with_empty_and_long_columns(shape, form):
+    a = np.random.default_rng(0).normal(size=shape) * (np.arange(shape[1]) % 3 > 0)
+    assert column_squares(form(a)) == pytest.approx((a**2).sum(axis=0))
+    assert not column_squares(form(0 * a)).any()
+
+
+@pytest.mark.parametrize("calls", [1, 2, 3])
+def test_the_gap_over_many_coordinates_is_the_textbook_one(calls):
+    a, b = dense_problem(100, 3000, 0.6)
+    weight = 0.05 * np.abs(b @ a).max()
+    result = lasso(a, b, weight, maxiter=calls)
+    expected = relative_gap(a, b, weight, result.x) * (b @ b / 2)
+    assert result.history["gap"][-1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_an_exact_fit_of_large_values_is_not_left_at_a_gap_that_rounds_to_zero(seed):
+    a = dense_problem(30, 400, 0, seed)[0] + 100
+    b = 1e8 * a[:, :8].sum(axis=1)
+    result = lasso(a, b, 0)
+    assert result.status is bt.Status.OPTIMAL
+    assert np.sum((a @ result.x - b) ** 2) / 2 <= 1e-6
 
 
 def test_path_agrees_with_scikit_learn():

@@ -148,11 +148,11 @@ class LassoSteps:
         if self._idle_rounds >= _PATIENCE:
             return _STALLED
         (columns, is_last), outside = self._choice()
-        t, inner = self._t, self._restricted(columns)
-        if self._step is None:
-            self._t = inner.solve(t, outside, tolerance.target, is_last)
-        else:
+        t, target, inner = self._t, tolerance.target, self._restricted(columns)
+        if self._step is not None:
             inner.step(np.full(len(columns), t), must=True)
+        elif not (self._may_shortcut and inner.shortcut(0 if is_last else outside, target)):
+            self._t = inner.solve(t, outside, target)
         x, self._y = np.zeros(self._problem.n), inner.y
         x[columns] = inner.x
         projected = project(self._constraints, x, self._backend, np.flatnonzero(x))
@@ -162,6 +162,12 @@ class LassoSteps:
         return Iteration(
             self._point.x, self._point.value, dict(zip(self.columns, row, strict=True))
         )
+
+    @property
+    def _may_shortcut(self) -> bool:
+        """Not under rows. Nor where rounding holds up the proof: that takes long prox steps."""
+        is_held_up = self._idle_rounds > 0 or self._state.gap <= self._tolerance.target
+        return not (len(self._y) or is_held_up)
 
     def _choice(self) -> tuple[Choice, float]:
         """The working set, and the largest residual of a coordinate that is not yet in use."""

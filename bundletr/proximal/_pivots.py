@@ -31,7 +31,7 @@ class Pivots:
 
     def minimum(self, x: Array, gradient: Array) -> Array | None:
         """Go on from x, given the gradient of the quadratic terms there."""
-        held, fewest, setbacks = x, np.inf, 0
+        held, fewest, setbacks = x, len(x) + 1, 0
         sides, free = self._face(x, gradient)
         for _ in range(_MOST_PIVOTS):
             slope = gradient + self._smooth.times(held - x) + sides * self._weights
@@ -43,7 +43,7 @@ class Pivots:
             held = self._box.clip(np.where(sides * self._weights * x < 0, 0.0, x))
             sides, may_move = self._face(held, gradient)
             leaving, joining = held != x, may_move & ~free
-            wrong = np.count_nonzero(leaving | joining)
+            wrong = int(np.count_nonzero(leaving | joining))
             if not wrong:
                 return x
             setbacks += wrong >= fewest

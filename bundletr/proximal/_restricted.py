@@ -46,17 +46,13 @@ class RestrictedSteps:
         self._known, self._constraints, self._sigma = known, constraints, sigma
         (self.x, self.y), (self._value, self._gradient) = start, quadratics
         self.newton_steps, self._newton_has_failed = 0, False
+        diagonal = known.smooth.diagonal
+        self._units = 1 / np.where(diagonal > 0, diagonal, or_one(diagonal.mean()))
 
-    def solve(self, t: float, outside: float, target: float, is_last: bool) -> float:
-        """Step until the gap is closed, or coordinates outside matter more. Return the last t.
-
-        `is_last` says that the set is likely to hold all of the solution.
-        """
-        diagonal, least = self._known.smooth.diagonal, np.inf
-        units = 1 / np.where(diagonal > 0, diagonal, or_one(diagonal.mean()))
+    def solve(self, t: float, outside: float, target: float) -> float:
+        """Step until the gap is closed, or coordinates outside matter more. Return the last t."""
+        units, least = self._units, np.inf
         t = min(t, _LONGEST_IF_NEW) if outside else t
-        if not len(self.y) and self._shortcut_suffices(units, 0.0 if is_last else outside, target):
-            return t
         for _ in range(_MOST_STEPS):
             before = self.newton_steps
             if not self.step(t * units):
@@ -73,10 +69,11 @@ class RestrictedSteps:
             least = min(least, residual)
         return t
 
-    def _shortcut_suffices(self, units: Array, outside: float, target: float) -> bool:
+    def shortcut(self, outside: float, target: float) -> bool:
+        """Try to do what `solve` does without a prox step. Say whether that worked."""
         region = self._constraints.region
         box = Box(region.lower, region.upper)
-        shortcut = Shortcut(self._known, box, self.x, self._gradient, units)
+        shortcut = Shortcut(self._known, box, self.x, self._gradient, self._units)
         if outside and (x := shortcut.rough(_SHARE * outside)) is not None:
             return self._move_if_lower(x)
         is_solved = any(

@@ -10,7 +10,7 @@ from subproblems._composite.faces import hessian_pays
 from subproblems._composite.known import Known
 from subproblems._composite.norms import Box, Norms, shrink
 
-FEW = 100  # coordinates, which any working set has room for
+FEW = 100  # coordinates: room for so many to join is never too dear
 _PER_ROOT = 3  # times sqrt(n) dense columns: their Hessian costs about one evaluation
 _SPARSE_SHARE = 0.01  # of sparse columns, for gradient steps that cost about as much
 _SPARE, _SPARE_SHARE = 30, 0.15  # a margin of coordinates: so many, and this share of those in use
@@ -52,6 +52,8 @@ class WorkingSet:
 
     def _affordable(self) -> int:
         """How many coordinates may join, however few are in use."""
+        if self._has_rows:  # every round then takes Newton steps, which cost more
+            return FEW
         n = len(self._box.lower)
         of_sparse = _SPARSE_SHARE * n * self._known.smooth.is_sparse
         return int(max(FEW, _PER_ROOT * math.sqrt(n), of_sparse))
