@@ -21,7 +21,7 @@ from scipy import sparse
 import bundletr as bt
 
 GAP = 1e-8
-ROUNDS, SECONDS = (2, 9), 1.0  # a solver is timed at least and at most so often, for about so long
+ROUNDS, SECONDS = (3, 40), 1.0  # a solver is timed at least and at most so often, for about so long
 HALF_DECADE, MOST_RUNGS = 10**0.5, 12
 MANY = 10**6  # iterations, so that the tolerance is what stops a peer
 
