@@ -44,9 +44,7 @@ def quantile_fit(name: str, level: float) -> Family:
         slopes = level - (b < a @ x)
         return slopes @ (b - a @ x), -slopes @ a
 
-    return Family(
-        a.shape[1], oracle, lambda x: cp.sum(cp.pos(a @ x - b) + level * (b - a @ x))
-    )
+    return Family(a.shape[1], oracle, lambda x: cp.sum(cp.pos(a @ x - b) + level * (b - a @ x)))
 
 
 def largest_residual(a: np.ndarray, b: np.ndarray) -> Family:

@@ -1,5 +1,6 @@
 """Array types and the few operations that treat dense and sparse matrices alike."""
 
+import math
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -12,6 +13,7 @@ Indices: TypeAlias = NDArray[np.intp]
 Matrix: TypeAlias = Any  # a 2-D ndarray or a SciPy sparse array
 
 EPS = float(np.finfo(float).eps)
+_BATCH = 2**16  # numbers
 
 
 def dense(matrix: Matrix) -> Array:
@@ -19,14 +21,25 @@ def dense(matrix: Matrix) -> Array:
 
 
 def row_norms(matrix: Matrix) -> Array:
-    if sparse.issparse(matrix):
-        return np.sqrt(np.asarray(matrix.multiply(matrix).sum(axis=1)).ravel())
-    return np.sqrt(np.einsum("ij,ij->i", matrix, matrix))
+    if isinstance(matrix, np.ndarray):
+        return np.sqrt(np.vecdot(matrix, matrix))
+    return np.sqrt(np.asarray(matrix.multiply(matrix).sum(axis=1)).ravel())
+
+
+def length(vector: Array) -> float:
+    """The Euclidean norm, at a third of the cost of NumPy's for a short vector."""
+    return math.sqrt(vector.dot(vector))
 
 
 def transformed(rows: Array, scaling: Array) -> Array:
     """Gradients in the variables z with ``d = W @ z``, given W or its diagonal."""
     return rows @ scaling if scaling.ndim == 2 else rows * scaling
+
+
+def in_batches(indices: Indices, n: int) -> list[Indices]:
+    """Groups of these rows of length n that are small enough to copy."""
+    size = max(1, _BATCH // n)
+    return [indices[first : first + size] for first in range(0, len(indices), size)]
 
 
 def or_one(sizes: Array) -> Array:
@@ -39,9 +52,16 @@ def pressed_limits(multipliers: Array, lower: Array, upper: Array) -> Array:
     return np.where(multipliers > 0, upper, np.where(multipliers < 0, lower, 0.0))
 
 
+def support(multipliers: Array, lower: Array, upper: Array) -> float:
+    """The largest ``multipliers @ x`` for x between the limits."""
+    if not np.count_nonzero(multipliers):
+        return 0.0
+    return float(multipliers @ pressed_limits(multipliers, lower, upper))
+
+
 def admissible(multipliers: Array, lower: Array, upper: Array) -> Array:
     """Zero the multipliers that are not finite or press on a limit that does not exist."""
-    usable = np.isfinite(multipliers) & np.isfinite(pressed_limits(multipliers, lower, upper))
+    usable = np.isfinite(multipliers) & np.isfinite(np.where(multipliers > 0, upper, lower))
     return np.where(usable, multipliers, 0.0)
 
 

@@ -12,6 +12,7 @@ from ._arrays import Array, Mask, pressed_limits
 from ._dense import solve_dense
 from ._search import minimize_on_segment
 from ._standard import Answer, StandardQP
+from ._wide import with_columns
 from .backends import Backend
 
 _MAX_STEPS = 60
@@ -55,7 +56,8 @@ def _on_free_coordinates(qp: StandardQP, z: Array, free: Mask, y: Array) -> Stan
     give = _ELASTICITY * qp.norms
     give[: qp.cuts] = 0.0
     shift = held + give**2 * y
-    rows = np.hstack([qp.rows[:, free], np.diag(give)[:, qp.cuts :], np.zeros((len(y), 1))])
+    more = np.hstack([np.diag(give)[:, qp.cuts :], np.zeros((len(y), 1))])
+    rows = with_columns(qp.rows, free, more)
     return replace(qp, rows=rows, lower=qp.lower - shift, upper=qp.upper - shift)
 
 

@@ -89,13 +89,15 @@ def solve_bundle_qp(
     region = region or Polyhedron.whole_space(n)
     m = len(region.row_lower)
     start = start or Multipliers(np.zeros(k), np.zeros(m), np.zeros(n))
-    factor = np.sqrt(t) * (np.ones(n) if scaling is None else scaling)
+    factor = t**0.5 * (np.ones(n) if scaling is None else scaling)
     models, accuracy = _models(owners, k), Accuracy(rtol, atol)
     scaled = ScaledQP(cuts, errors, models, region, factor, np.zeros(m) + leeway, accuracy)
     z, multipliers, converged = scaled.solve(start, as_backend(backend))
 
-    d = np.clip(factor @ z if factor.ndim == 2 else factor * z, region.lower, region.upper)
-    subgradient = multipliers.cuts @ cuts + region.rows.T @ multipliers.rows + multipliers.bounds
+    d = np.minimum(np.maximum(transformed(z, factor.T), region.lower), region.upper)
+    subgradient = multipliers.cuts @ cuts + multipliers.bounds
+    if m:
+        subgradient += region.rows.T @ multipliers.rows
     error = float(multipliers.cuts @ errors) + region.support(multipliers.rows, multipliers.bounds)
     pull = transformed(subgradient, factor)
     return BundleStep(d, multipliers, subgradient, error, float(pull @ pull) + error, converged)
@@ -105,8 +107,8 @@ def _models(owners: Indices | None, k: int) -> Models:
     if owners is None:
         return Models(np.zeros(k, dtype=np.intp))
     owners = np.asarray(owners)
-    is_numbering = owners.shape == (k,) and owners.dtype.kind in "iu" and owners.min() == 0
-    if not (is_numbering and np.bincount(owners).all()):
+    fits = owners.shape == (k,) and owners.dtype.kind in "iu"
+    if not fits or (np.count_nonzero(owners) and (owners.min() or not np.bincount(owners).all())):
         raise ValueError(f"owners is {owners}; expected {k} integers from 0 up, without gaps")
     return Models(owners.astype(np.intp))
 

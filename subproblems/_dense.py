@@ -1,11 +1,14 @@
 """Solve a standard QP: reduce it, normalize it, ask the backend, check, repair."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from ._arrays import Array, or_one, pressed_limits
+from ._arrays import Array, or_one
 from ._pivots import repair
 from ._standard import Answer, StandardQP
+from ._wide import WideRows
 from .backends import Backend, QuadraticProgram
 
 _FAR = 1e12  # in normalized units, a limit this far away cannot bind and only upsets solvers
@@ -15,10 +18,15 @@ _STEEP = 1e6  # with many models and such rows, a solver can cycle for seconds w
 def solve_dense(qp: StandardQP, start: Array, backend: Backend) -> Answer:
     """Derive the step from the backend's multipliers, and pivot if it fails the check."""
     y = _ask_backend(qp, start, backend)
-    answer = qp.check(-(y @ qp.rows), y)
+    answer = qp.check_multipliers(y)
     if answer.converged:
         return answer
-    return repair(qp, max(y, start, key=qp.dual_value))
+    y = max(y, start, key=qp.dual_value)
+    if isinstance(qp.rows, WideRows):  # pivots copy the rows, so short ones are tried first
+        y = repair(replace(qp, rows=qp.rows.triangle()), y).y
+        if (answer := qp.check_multipliers(y)).converged:
+            return answer
+    return repair(qp, y)
 
 
 def gram_factor(gram: Array) -> Array:
@@ -40,9 +48,9 @@ def _ask_backend(qp: StandardQP, start: Array, backend: Backend) -> Array:
         return start
     y = np.asarray(solution.multipliers, dtype=float)
     # Interior-point and splitting solvers leave small multipliers on rows that are slack.
-    slack = np.abs(program.rows @ solution.x - pressed_limits(y, program.lower, program.upper))
+    slack = np.abs(program.rows @ solution.x - np.where(y > 0, program.upper, program.lower))
     active = (np.abs(y) > slack) | (program.lower == program.upper)
-    return qp.dual_feasible(np.where(active, y, 0.0) * units)
+    return qp.dual_feasible(np.where(active, y * units, 0.0))
 
 
 def _normalized(qp: StandardQP, start: Array) -> tuple[QuadraticProgram, Array]:
@@ -51,23 +59,25 @@ def _normalized(qp: StandardQP, start: Array) -> tuple[QuadraticProgram, Array]:
     The multipliers depend on the rows only through their inner products, so long rows are
     replaced by a factor of their Gram matrix: the backend's work does not grow with n.
     """
-    count, n = qp.rows.shape
-    rows = gram_factor(qp.rows @ qp.rows.T) if n > 2 * count else qp.rows
-    is_cut = np.arange(count) < qp.cuts
-    forced = np.maximum(qp.lower, -qp.upper)[qp.cuts :] / or_one(qp.norms[qp.cuts :])
-    unit = max(qp.decrease(start), forced.max(initial=0.0) ** 2, qp.accuracy.absolute) or 1.0
-    # Rows of constraints get unit length; cuts keep the coefficient -1 on v.
-    divisor = np.where(is_cut, unit, or_one(qp.norms) * np.sqrt(unit))
-    lower, upper = qp.lower / divisor, qp.upper / divisor
-    level = np.repeat([0.0, 1.0], [rows.shape[1], qp.models.count])
-    on_levels = np.zeros((count, qp.models.count))
-    on_levels[: qp.cuts] -= qp.models.membership()
-    program = QuadraticProgram(
-        hessian=np.diag(1.0 - level),
-        linear=level,
-        rows=np.hstack([rows * (np.sqrt(unit) / divisor)[:, None], on_levels]),
-        lower=np.where(lower < -_FAR, -np.inf, lower),
-        upper=np.where((upper > _FAR) & ~is_cut, np.inf, upper),
-        guess=start * divisor / unit,
-    )
-    return program, unit / divisor
+    (count, n), k, models = qp.rows.shape, qp.cuts, qp.models.count
+    rows = qp.rows if n <= 2 * count else gram_factor(qp.gram)
+    unit, width = _expected_decrease(qp, start, start @ rows), rows.shape[1]
+    divisor = np.full(count, unit)  # cuts keep the coefficient -1 on v
+    if count > k:  # other rows get unit length
+        divisor[k:] = or_one(qp.norms[k:]) * unit**0.5
+    lower, upper, units = qp.lower / divisor, qp.upper / divisor, unit / divisor
+    if count > k:
+        lower[lower < -_FAR], upper[k:][upper[k:] > _FAR] = -np.inf, np.inf
+    matrix, level = np.empty((count, width + models)), np.zeros(width + models)
+    matrix[:, :width], matrix[:, width:] = rows * (units / unit**0.5)[:, None], 0.0
+    matrix[np.arange(k), width + qp.models.owners], level[width:] = -1.0, 1.0
+    return QuadraticProgram(np.diag(1 - level), level, matrix, lower, upper, start / units), units
+
+
+def _expected_decrease(qp: StandardQP, start: Array, pull: Array) -> float:
+    """The size of (IV.1.13) for these multipliers, or of the move that the rows force."""
+    expected, k = float(pull.dot(pull)) + abs(qp.support(start)), qp.cuts
+    if len(start) > k:
+        forced = np.maximum(qp.lower[k:], -qp.upper[k:]) / or_one(qp.norms[k:])
+        expected = max(expected, forced.max(initial=0.0) ** 2)
+    return max(expected, qp.accuracy.absolute) or 1.0

@@ -9,7 +9,8 @@ class Models:
     """Sums and maxima over the cuts of each model. Every model must own a cut."""
 
     def __init__(self, owners: Indices) -> None:
-        self.owners, self.count = owners, int(owners.max(initial=-1)) + 1
+        self.owners = owners
+        self.count = int(owners.max()) + 1 if np.count_nonzero(owners) else min(len(owners), 1)
 
     def sums(self, per_cut: Array) -> Array:
         if self.count == 1:
@@ -22,6 +23,10 @@ class Models:
         maxima = np.full(self.count, -np.inf)
         np.maximum.at(maxima, self.owners, per_cut)
         return maxima
+
+    def height(self, per_cut: Array) -> float:
+        """The sum of the maxima."""
+        return float(per_cut.max() if self.count == 1 else self.maxima(per_cut).sum())
 
     def least(self, per_cut: Array) -> Indices:
         """For each model, the first of its cuts with the least value."""

@@ -4,29 +4,26 @@ Throughout, ``side`` is +1 for a row held at its upper limit, -1 at its lower, a
 """
 
 import numpy as np
-from scipy.linalg import qr
-from scipy.linalg.lapack import dtrtrs
 
-from ._arrays import EPS, Array, Mask, or_one, pressed_limits, row_norms
+from ._arrays import Array, Mask, or_one, pressed_limits
+from ._face import Face
 from ._standard import ROUNDING, Answer, StandardQP
-
-_DEPENDENT = 64 * EPS  # a unit row this close to the span of others depends on them
 
 
 def repair(qp: StandardQP, y: Array) -> Answer:
     """Pivot from the dual feasible y until the check passes or rounding stops all progress."""
     answer, side = Answer(-(y @ qp.rows), y, False), np.sign(y)
-    visited: set[bytes] = set()
+    visited, face = set[bytes](), Face(qp)
     for _ in range(50 + 5 * len(y)):
-        found = _best_on_active_rows(qp, answer.y, side)
+        found = _best_on_active_rows(qp, face, answer.y, side)
         if found is None:
             break
         z, y, side = found
         answer = qp.check(z, y)
-        face = side.astype(np.int8).tobytes()
-        if answer.converged or face in visited:
+        key = side.astype(np.int8).tobytes()
+        if answer.converged or key in visited:
             break
-        visited.add(face)
+        visited.add(key)
         _activate_worst_row(qp, z, side)
     return answer
 
@@ -43,7 +40,7 @@ def _activate_worst_row(qp: StandardQP, z: Array, side: Array) -> None:
 
 
 def _best_on_active_rows(
-    qp: StandardQP, y: Array, side: Array
+    qp: StandardQP, face: Face, y: Array, side: Array
 ) -> tuple[Array, Array, Array] | None:
     """Move y toward the solution on the active rows, dropping each row whose multiplier vanishes.
 
@@ -52,7 +49,7 @@ def _best_on_active_rows(
     """
     side, is_inequality = side.copy(), qp.lower < qp.upper
     while True:
-        z, target = _solve_face(qp, side)
+        z, target = face.solve(side)
         target = qp.without_noise(target)
         if z is None:
             move = _oriented(qp, target, side)
@@ -84,50 +81,3 @@ def _walk(y: Array, move: Array, blocking: Mask) -> tuple[Array, int]:
     moved[blocking & (moved * y <= 0)] = 0.0
     moved[first] = 0.0
     return moved, first
-
-
-def _solve_face(qp: StandardQP, side: Array) -> tuple[Array | None, Array]:
-    """Solve the QP with the active rows as equalities, for (z, y).
-
-    If those rows are dependent, z is None and y is a ray along which the step stays the same.
-    Each level v is eliminated through its model's shortest active cut, which cancels least.
-    """
-    anchors = qp.models.least(np.where(side != 0, qp.norms, np.inf)[: qp.cuts])
-    is_other = side != 0
-    is_other[anchors] = False
-    others = np.flatnonzero(is_other)
-    is_cut = others < qp.cuts
-    own_anchors = anchors[qp.models.owners[others[is_cut]]]
-    rows, limits = qp.rows[others], pressed_limits(side, qp.lower, qp.upper)[others]
-    rows[is_cut] -= qp.rows[own_anchors]
-    limits[is_cut] -= qp.upper[own_anchors]
-    norms = or_one(row_norms(rows))
-    origin = -qp.rows[anchors].sum(axis=0)
-    z, weights = _nearest_point(origin, rows / norms[:, None], limits / norms)
-    y = np.zeros(len(side))
-    y[others] = weights / norms
-    y[anchors] = (z is not None) - qp.models.sums(y[: qp.cuts])
-    return z, y
-
-
-def _nearest_point(point: Array, rows: Array, limits: Array) -> tuple[Array | None, Array]:
-    """The z nearest to `point` with ``rows @ z == limits``, and w with ``point - z == w @ rows``.
-
-    For dependent rows: None, and w with ``w @ rows == 0``.
-    """
-    weights = np.zeros(len(rows))
-    if not len(rows):
-        return point, weights
-    basis, triangle, order = qr(rows.T, mode="economic", pivoting=True, check_finite=False)
-    rank = int(np.sum(np.abs(np.diag(triangle)) > _DEPENDENT))
-    if rank < len(rows):
-        weights[order[rank]] = -1.0
-        if rank:
-            weights[order[:rank]] = dtrtrs(triangle[:rank, :rank], triangle[:rank, rank])[0]
-        return None, weights
-    z, total = point, np.zeros(rank)
-    for _ in range(3):  # later passes remove what cancellation left of the residual
-        correction = dtrtrs(triangle, (rows @ z - limits)[order], trans=1)[0]
-        z, total = z - basis @ correction, total + correction
-    weights[order] = dtrtrs(triangle, total)[0]
-    return z, weights

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from ._arrays import Array, Indices, Matrix, pressed_limits
+from ._arrays import Array, Indices, Matrix, support
 
 
 @dataclass(frozen=True)
@@ -51,6 +51,5 @@ class Polyhedron:
 
     def support(self, row_multipliers: Array, bound_multipliers: Array) -> float:
         """An upper bound on ``(rows.T @ row_multipliers + bound_multipliers) @ x`` in the set."""
-        row_limits = pressed_limits(row_multipliers, self.row_lower, self.row_upper)
-        bounds = pressed_limits(bound_multipliers, self.lower, self.upper)
-        return float(row_multipliers @ row_limits + bound_multipliers @ bounds)
+        of_rows = support(row_multipliers, self.row_lower, self.row_upper)
+        return of_rows + support(bound_multipliers, self.lower, self.upper)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from ._polyhedron import Polyhedron
 from ._sparse import SparseQP
 from ._sparse_newton import SparseRows
 from ._standard import Accuracy, Answer, StandardQP
+from ._wide import scaled_rows
 from .backends import Backend
 
 FEW_VARIABLES = 100  # up to here, and some more for each row, bounds are cheapest as ordinary rows
@@ -76,13 +77,13 @@ class ScaledQP:
 
     def _dense(self, start: Multipliers, backend: Backend) -> _Solved:
         rows, lower, upper, leeway, y = self._bounds_as_rows(start)
-        qp = self._standard(np.vstack([dense(block) for block in rows]), lower, upper, leeway)
+        qp = self._standard([dense(block) for block in rows], lower, upper, leeway)
         answer = solve_dense(qp, qp.dual_feasible(np.concatenate([start.cuts, y])), backend)
         return self._solved(answer, answer.y[qp.cuts :])
 
     def _clipped(self, start: Multipliers, backend: Backend) -> _Solved:
         region = self.region
-        qp = self._standard(dense(region.rows), region.row_lower, region.row_upper, self.leeway)
+        qp = self._standard([dense(region.rows)], region.row_lower, region.row_upper, self.leeway)
         y = qp.dual_feasible(np.concatenate([start.cuts, start.rows]))
         lower, upper = region.lower / self.factor, region.upper / self.factor
         answer, pressure = solve_in_box(qp, lower, upper, y, backend)
@@ -97,15 +98,16 @@ class ScaledQP:
         matrix = sparse.csr_array(sparse.diags_array(1 / norms) @ matrix)
         rows = SparseRows(matrix, lower / norms, upper / norms, leeway / norms)
         none = np.zeros(0)
-        qp = self._standard(self.cuts[:0], none, none, none)
+        qp = self._standard([], none, none, none)
+        qp = replace(qp, rows=transformed(self.cuts, self.factor))
         weights, y = qp.dual_feasible(start.cuts), admissible(y, lower, upper) * norms
         answer, y = SparseQP(qp, rows, backend).solve(weights, y)
         return self._solved(answer, y / norms)
 
-    def _standard(self, rows: Array, lower: Array, upper: Array, leeway: Array) -> StandardQP:
+    def _standard(self, rows: list[Array], lower: Array, upper: Array, leeway: Array) -> StandardQP:
         k = len(self.errors)
         return StandardQP(
-            rows=transformed(np.vstack([self.cuts, rows]) if len(rows) else self.cuts, self.factor),
+            rows=scaled_rows([self.cuts, *rows], self.factor),
             lower=np.concatenate([np.full(k, -np.inf), lower]),
             upper=np.concatenate([self.errors, upper]),
             leeway=np.concatenate([np.zeros(k), leeway]),
@@ -116,15 +118,16 @@ class ScaledQP:
     def _bounds_as_rows(
         self, start: Multipliers
     ) -> tuple[list[Matrix], Array, Array, Array, Array]:
-        region, columns = self.region, np.flatnonzero(self._bounded)
+        region, columns = self.region, self._bounded.nonzero()[0]
         count, n = len(columns), len(region.lower)
-        blocks = [region.rows]
-        if count:
-            blocks.append(
-                sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, n))
-            )
+        if not count:
+            return [region.rows], region.row_lower, region.row_upper, self.leeway, start.rows
+        if n <= FEW_VARIABLES:
+            picks = np.eye(n)[columns]
+        else:
+            picks = sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, n))
         return (
-            blocks,
+            [region.rows, picks],
             np.concatenate([region.row_lower, region.lower[columns]]),
             np.concatenate([region.row_upper, region.upper[columns]]),
             np.concatenate([self.leeway, np.zeros(count)]),
@@ -134,6 +137,7 @@ class ScaledQP:
     def _solved(self, answer: Answer, y: Array) -> _Solved:
         """Split the multipliers y of the rows, with bounds as rows, into their two kinds."""
         m, on_bounds = len(self.leeway), np.zeros(len(self.region.lower))
-        on_bounds[self._bounded] = y[m:]
+        if len(y) > m:
+            on_bounds[self._bounded] = y[m:]
         multipliers = Multipliers(answer.y[: len(self.errors)], y[:m], on_bounds)
         return _Solved(answer.z, multipliers, answer.converged)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import EPS, Array, admissible, excess, or_one, pressed_limits, row_norms
+from ._arrays import EPS, Array, Matrix, admissible, excess, length, or_one, row_norms, support
 from ._models import Models
+from ._wide import WideRows
 
 ROUNDING = 16 * EPS  # of an inner product, relative to the norms of its factors
 
@@ -42,46 +43,52 @@ class StandardQP:
     the unit simplex for the cuts of each model, ``z = -rows.T @ y`` (IV.1.12).
     """
 
-    rows: Array
+    rows: Matrix  # an array, or WideRows
     lower: Array
     upper: Array
     leeway: Array
     models: Models
     accuracy: Accuracy
 
-    @cached_property
+    @property
     def cuts(self) -> int:
         return len(self.models.owners)
 
     @cached_property
     def norms(self) -> Array:
+        if isinstance(self.rows, WideRows):
+            return np.sqrt(np.diag(self.rows.gram))
         return row_norms(self.rows)
+
+    @property
+    def gram(self) -> Array:
+        return self.rows.gram if isinstance(self.rows, WideRows) else self.rows @ self.rows.T
 
     def dual_feasible(self, y: Array) -> Array:
         """Clip and renormalize multipliers, so that what is derived from them is valid."""
         y = self.without_noise(admissible(y, self.lower, self.upper))
         totals = self.models.sums(y[: self.cuts])
-        if not totals.all():
+        if np.count_nonzero(totals) < len(totals):
             y[self.models.least(self.upper[: self.cuts])[totals == 0]] = 1.0
             totals = or_one(totals)
+        if len(totals) == 1:
+            return y / totals
         y[: self.cuts] /= totals[self.models.owners]
         y[self.cuts :] /= totals.mean()
         return y
 
     def without_noise(self, y: Array) -> Array:
         """Zero the multipliers that are lost in the rounding of the sums that they enter."""
-        terms, weights = np.abs(y) * self.norms, np.abs(y[: self.cuts])
-        is_noise = terms <= 4 * EPS * terms.sum()
-        is_noise[: self.cuts] &= weights <= ROUNDING * self.models.sums(weights)[self.models.owners]
+        sizes, k = np.abs(y), self.cuts
+        is_noise = sizes * self.norms <= 4 * EPS * sizes.dot(self.norms)
+        if np.count_nonzero(y[is_noise]) == 0:
+            return y
+        is_noise[:k] &= sizes[:k] <= ROUNDING * self.models.sums(sizes[:k])[self.models.owners]
         return np.where(is_noise, 0.0, y)
 
     def support(self, y: Array) -> float:
-        return float(y @ pressed_limits(y, self.lower, self.upper))
-
-    def decrease(self, y: Array) -> float:
-        """The size of the decrease that these multipliers predict (IV.1.13)."""
-        z = y @ self.rows
-        return float(z @ z) + abs(self.support(y))
+        k = self.cuts
+        return float(y[:k].dot(self.upper[:k])) + support(y[k:], self.lower[k:], self.upper[k:])
 
     def dual_value(self, y: Array) -> float:
         z = y @ self.rows
@@ -90,19 +97,26 @@ class StandardQP:
     def misses(self, z: Array) -> Array:
         """By how much z passes each limit beyond leeway and rounding; for a cut, its height."""
         values = self.rows @ z
-        rounding = ROUNDING * np.linalg.norm(z) * self.norms
-        misses = excess(
-            values, self.lower - self.leeway - rounding, self.upper + self.leeway + rounding
-        )
-        misses[: self.cuts] = (values - self.upper - rounding)[: self.cuts]
+        rounding = ROUNDING * length(z) * self.norms
+        misses = values - self.upper - rounding
+        if len(misses) > self.cuts:
+            slack = self.leeway + rounding
+            misses[self.cuts :] = excess(values, self.lower - slack, self.upper + slack)[
+                self.cuts :
+            ]
         return misses
+
+    def check_multipliers(self, y: Array) -> Answer:
+        """Check the step that y gives."""
+        z = -(y @ self.rows)
+        return self.check(z, y, -0.5 * float(z @ z) - self.support(y))
 
     def check(self, z: Array, y: Array, dual_value: float | None = None) -> Answer:
         """Accept z if it meets the rows and its value is close to the dual value of y."""
         if dual_value is None:
             dual_value = self.dual_value(y)
         misses, square = self.misses(z), float(z @ z)
-        height = float(self.models.maxima(misses[: self.cuts]).sum())
+        height = self.models.height(misses[: self.cuts])
         gap = height + 0.5 * square - dual_value
         close = gap <= self.accuracy.allowance(max(square, abs(dual_value)))
-        return Answer(z, y, close and not misses[self.cuts :].any())
+        return Answer(z, y, close and not np.count_nonzero(misses[self.cuts :]))

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from subproblems._arrays import Array
+from subproblems._arrays import Array, in_batches
 
 from ..model._objective import Evaluation
 from ..model._oracle import ORACLE_ROUNDING
@@ -24,39 +24,49 @@ class Contradiction(NamedTuple):
     overshoot: float  # the largest
 
 
+class Misses(NamedTuple):
+    """How far cuts pass below values, once a new point is known."""
+
+    at_centre: Array  # the new cuts, one for each model
+    on_trail: Array  # the same, with a row for each point of the trail
+    at_point: Array  # the old cuts
+
+
+def misses_with(bundle: Bundle, point: Evaluation) -> Misses:
+    x, levels, slopes, trail = point.x, point.levels, point.slopes, bundle.trail
+    on_trail = trail.levels - (levels + (trail.points @ slopes.T - slopes @ x))
+    return Misses(bundle.errors_of(point), on_trail, bundle.errors_at(x, levels))
+
+
 def contradiction(
-    bundle: Bundle, point: Evaluation, eps: float, size: Array | float
+    bundle: Bundle, point: Evaluation, eps: float, size: Array | float, misses: Misses | None = None
 ) -> Contradiction:
     """Hold the old cuts against the new values, and the new cuts against the old values."""
     x, levels, slopes, trail = point.x, point.levels, point.slopes, bundle.trail
     relative, bends, largest = np.zeros((3, len(levels)))
+    at_centre, on_trail, at_point = misses = misses or misses_with(bundle, point)
+    if not np.count_nonzero(np.concatenate(misses, axis=None) < 0):
+        return Contradiction(relative, bends, 0.0)
     sizes, models = size + relative, np.arange(len(levels))
 
-    def note(owners: Any, overshoots: Array, terms: Array, others: Array, distances: Any) -> None:
+    def note(owners: Any, below: Array, terms: Array, others: Array, distances: Any) -> None:
         both_levels = np.abs(levels[owners]) + np.abs(others)
-        beyond = overshoots - ORACLE_ROUNDING * eps * (both_levels + terms)
-        if np.any(beyond > 0):
+        beyond = -below - ORACLE_ROUNDING * eps * (both_levels + terms)
+        if np.count_nonzero(beyond > 0):
             owners = np.broadcast_to(owners, beyond.shape)
             np.fmax.at(relative, owners, beyond / np.maximum(sizes[owners], both_levels / 2))
             np.fmax.at(bends, owners, np.where(distances > 0, beyond / distances**2, 0.0))
             np.fmax.at(largest, owners, beyond)
 
     spans, way = np.abs(x) + np.abs(bundle.centre), bundle.distance(x, bundle.centre)
-    note(models, -bundle.errors_of(point), np.abs(slopes) @ spans, bundle.levels, way)
-    old_cuts = -bundle.errors_at(x, levels)
-    if len(j := np.flatnonzero((old_cuts > 0) & (bundle.owners != WALL))):
+    note(models, at_centre, np.abs(slopes) @ spans, bundle.levels, way)
+    for j in in_batches(np.flatnonzero((at_point < 0) & (bundle.owners != WALL)), len(x)):
         owners, terms = bundle.owners[j], np.abs(bundle.subgradients[j]) @ spans
-        note(owners, old_cuts[j], terms, bundle.levels[owners], way + bundle.distances[j])
-    new_cuts = levels + (trail.points @ slopes.T - slopes @ x) - trail.levels
-    if len(j := np.flatnonzero((new_cuts > 0).any(axis=1))):
+        note(owners, at_point[j], terms, bundle.levels[owners], way + bundle.distances[j])
+    for j in in_batches(np.flatnonzero((on_trail < 0).any(axis=1)), len(x)):
         terms = (np.abs(x) + np.abs(trail.points[j])) @ np.abs(slopes).T
-        note(
-            models,
-            new_cuts[j],
-            terms,
-            trail.levels[j],
-            bundle.distance(x, trail.points[j])[:, None],
-        )
+        distances = bundle.distance(x, trail.points[j])[:, None]
+        note(models, on_trail[j], terms, trail.levels[j], distances)
     return Contradiction(relative, bends, float(largest.max(initial=0.0)))
 
 

@@ -10,7 +10,7 @@ from ..model._objective import Evaluation
 from ..model._oracle import ORACLE_ROUNDING
 from ..model._problem import Problem
 from ..model._tolerance import Tolerance
-from ._convexity import NOISE_LIMIT, Contradiction, audit_point, contradiction
+from ._convexity import NOISE_LIMIT, Contradiction, Misses, audit_point, contradiction
 from ._diagnosis import diagnose
 from ._store import Bundle
 
@@ -41,12 +41,14 @@ class ConvexityGuard:
         is_quiet = not self._tolerance.scatter or self._tolerance.is_within_reach
         return is_exact and is_quiet and not (self.is_nonconvex or self.is_wrong)
 
-    def objects_to(self, point: Evaluation, centre: Evaluation) -> bool:
+    def objects_to(self, point: Evaluation, centre: Evaluation, misses: Misses) -> bool:
         """Whether this point contradicts convexity by more than noise."""
         oracle, tolerance = self._problem.oracle, self._tolerance
         self.is_wrong |= self._tilts_disagree(point, centre)
         self._has_slope |= point.slopes.any(axis=0)
-        found = contradiction(self._bundle, point, oracle.eps, tolerance.size)
+        found = contradiction(self._bundle, point, oracle.eps, tolerance.size, misses)
+        if not found.overshoot:
+            return False
         if (relative := found.relative.max(initial=0.0)) <= NOISE_LIMIT:
             if not oracle.uses_differences:  # these are wrong at kinks, and promise nothing
                 tolerance.noise = max(tolerance.noise, relative)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.linalg.blas import dger
 
-from subproblems._arrays import Array, transformed
+from subproblems._arrays import Array, length, transformed
 
 _FLATTEST, _STEEPEST = 0.2, 3.0  # the factors by which one BFGS update may change a curvature
 _DILATION = 1.2  # the most that one dilation shortens a coordinate
@@ -64,10 +64,10 @@ class Metric:
         The determinant of W stays as it is, so the factor carries what is learnt about the scale.
         """
         turn = transformed(turn, self.scaling)
-        if self.kind == "none" or not 0 < np.linalg.norm(turn) < np.inf:
+        if self.kind == "none" or not 0 < length(turn) < np.inf:
             return 1.0
         if self.kind == "diagonal":
-            self._dilate(turn / np.linalg.norm(turn))
+            self._dilate(turn / length(turn))
             return 1.0
         return self._secant_update(move, t * turn)
 
@@ -81,10 +81,10 @@ class Metric:
         """BFGS on the factor W and on its inverse, in the variables z where the Hessian is I."""
         inverse = np.linalg.inv(self.scaling) if self._inverse is None else self._inverse
         s = inverse @ move
-        length = np.linalg.norm(s)
-        if not 0 < length < np.inf:
+        if not 0 < (size := length(s)) < np.inf:
             return 1.0
-        s, y = s / length, _damped(s / length, turn / length)
+        s /= size
+        y = _damped(s, turn / size)
         if not (curvature := float(s @ y)) > 0:
             return 1.0
         change, growth = s / curvature**0.5 - y / curvature, curvature ** (0.5 / len(s))
@@ -106,11 +106,11 @@ class Metric:
 
     def slope(self, subgradient: Array) -> float:
         """The length of a subgradient."""
-        return float(np.linalg.norm(transformed(subgradient, self.scaling)))
+        return length(transformed(subgradient, self.scaling))
 
     def size(self, x: Array) -> float:
         """The length of x in the units of its entries, or 1 if that is more."""
-        return max(1.0, float(np.linalg.norm(x / self.units)))
+        return max(1.0, length(x / self.units))
 
 
 def _damped(s: Array, y: Array) -> Array:
@@ -119,13 +119,13 @@ def _damped(s: Array, y: Array) -> Array:
     That is ``s @ v >= _FLATTEST`` and ``v @ v <= _STEEPEST * s @ v``. A kink shows an infinite one.
     """
     way = y - s
-    length = np.linalg.norm(way) or 1.0
-    along = float(s @ way) / length
+    whole = length(way) or 1.0
+    along = float(s @ way) / whole
     middle = (_STEEPEST - 2) * along / 2
-    reach = min(length, middle + np.sqrt(middle**2 + _STEEPEST - 1))
+    reach = min(whole, middle + (middle**2 + _STEEPEST - 1) ** 0.5)
     if along < 0:
         reach = min(reach, (_FLATTEST - 1) / along)
-    return s + reach / length * way
+    return s + reach / whole * way
 
 
 def _plus_outer(matrix: Array, column: Array, row: Array, factor: float) -> Array:

@@ -1,12 +1,11 @@
 """The model of the objective: the cuts, the known terms, the metric and the constraints."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from subproblems import BundleStep, Multipliers, Polyhedron
-from subproblems._arrays import EPS, Array, or_one
+from subproblems._arrays import EPS, Array, Mask, in_batches, or_one
 from subproblems._composite.problem import Minorant
 from subproblems._models import Models
 
@@ -80,13 +79,13 @@ class CuttingPlaneModel:
 
     def _modelled(self, point: Evaluation) -> Array:
         """The slope of the part of the Lagrangian that cuts stand for."""
-        slope = point.slopes.sum(axis=0)
+        slope = point.slope
         if self.nonlinear is None or point.limits is None:
             return slope
         return slope + self.nonlinear.multipliers @ point.limits.slopes
 
     def _slope_sizes(self, point: Evaluation) -> Array:
-        sizes = np.abs(point.slopes.sum(axis=0))
+        sizes = np.abs(point.slope)
         if self.known is not None:
             sizes += self.known.slope_sizes(point.x)
         if point.tilt is not None:
@@ -103,14 +102,13 @@ class CuttingPlaneModel:
     @property
     def has_domain(self) -> bool:
         """Whether the objective is known to be infinite anywhere, or may be."""
-        return bool(self.known and self.known.has_domain) or WALL in self.bundle.owners
+        return bool(self.known and self.known.has_domain) or self.bundle.has_walls
 
     @property
     def is_local(self) -> bool:
         """Whether the last step leant on safeguarded cuts, or on tangents of curved equalities."""
-        return bool(self.bundle.bends.any()) or (
-            self.nonlinear is not None and self.nonlinear.is_local
-        )
+        is_curved = self.nonlinear is not None and self.nonlinear.is_local
+        return self.bundle.is_safeguarded or is_curved
 
     @property
     def bend(self) -> float:
@@ -122,33 +120,38 @@ class CuttingPlaneModel:
 
     def knows(self, x: Array) -> bool:
         """Whether x is the centre or the newest point, so that a call there tells nothing."""
-        is_newest = self._newest is not None and np.array_equal(x, self._newest.x)
-        return is_newest or np.array_equal(x, self.bundle.centre)
+        is_newest = self._newest is not None and not np.count_nonzero(x != self._newest.x)
+        return is_newest or not np.count_nonzero(x != self.bundle.centre)
 
     def linear_region(self, beta: float = 0.0) -> tuple[Polyhedron, Array]:
         """The steps that the linear constraints and the walls allow, and their leeway."""
         x, constraints = self.bundle.centre, self.constraints
-        return with_rows(constraints.steps(x, beta), constraints.leeway(x), wall_rows(self.bundle))
+        walls = [wall_rows(self.bundle)] if self.bundle.has_walls else []
+        return with_rows(constraints.steps(x, beta), constraints.leeway(x), *walls)
 
     def solve(self, t: float, beta: float) -> BundleStep:
-        bundle, nonlinear, is_wall = self.bundle, self.nonlinear, self.bundle.owners == WALL
-        cuts = ~is_wall if is_wall.any() else slice(None)
-        rows, bounds = np.zeros(len(self.constraints.row_norms)), np.zeros(len(bundle.centre))
-        if self._last is not None:
+        bundle, (cuts, walls) = self.bundle, self._cuts_and_walls()
+        if self._last is None:
+            rows, bounds = np.zeros(len(self.constraints.row_norms)), np.zeros(len(bundle.centre))
+        else:
             _, rows, bounds = self._last.step.multipliers
-        more = [] if nonlinear is None else [nonlinear.rows()]
-        on_rows = np.concatenate(
-            [rows, bundle.weights[is_wall], *(one.multipliers for one in more)]
-        )
-        slopes, errors = self._cuts()
+        more = [] if self.nonlinear is None else [self.nonlinear.rows()]
+        weights, (slopes, errors) = bundle.weights, self._cuts()
+        on_rows = np.concatenate([rows, weights[walls], *(one.multipliers for one in more)])
         statement = Statement(
             bundle.centre,
             (slopes[cuts], errors[cuts], bundle.owners[cuts]),
             *with_rows(*self.linear_region(beta), *more),
-            start=Multipliers(bundle.weights[cuts], on_rows, bounds),
+            start=Multipliers(weights[cuts], on_rows, bounds),
             tilt=None if self.tilt is None else self.tilt.slope,
         )
         return self._keep(*self._subproblem.solve(statement, t, self.metric))
+
+    def _cuts_and_walls(self) -> tuple[Mask | slice, Mask | slice]:
+        """Indices into the bundle, which copy nothing if there are no walls."""
+        if not self.bundle.has_walls:
+            return slice(None), slice(0)
+        return self.bundle.owners != WALL, self.bundle.owners == WALL
 
     def _cuts(self) -> tuple[Array, Array]:
         if self.nonlinear is None:
@@ -157,23 +160,25 @@ class CuttingPlaneModel:
 
     def _keep(self, step: BundleStep, known: Minorant) -> BundleStep:
         """Hand each multiplier to the owner of its row."""
-        bundle, is_wall, m = (
+        bundle, (cuts, walls), m = (
             self.bundle,
-            self.bundle.owners == WALL,
+            self._cuts_and_walls(),
             len(self.constraints.row_norms),
         )
         weights, (on_cuts, on_rows, bounds) = np.zeros(len(bundle)), step.multipliers
-        rows, on_walls, on_nonlinear = np.split(on_rows, [m, m + is_wall.sum()])
-        weights[~is_wall], weights[is_wall] = on_cuts, on_walls
+        after_walls = m + len(weights) - len(on_cuts)
+        weights[cuts], weights[walls] = on_cuts, on_rows[m:after_walls]
         bundle.set_weights(weights)
-        cut_error = float(bundle.weights @ bundle.errors)
+        cut_error = float(weights @ bundle.errors)
         if self.nonlinear is not None:
-            cut_error += self.nonlinear.take(on_nonlinear)
-        step = replace(
-            step,
-            multipliers=Multipliers(weights, rows, bounds),
-            error=step.error - self.tilt_error,
-            decrease=step.decrease - self.tilt_error,
+            cut_error += self.nonlinear.take(on_rows[after_walls:])
+        step = BundleStep(
+            step.d,
+            Multipliers(weights, on_rows[:m], bounds),
+            step.subgradient,
+            step.error - self.tilt_error,
+            step.decrease - self.tilt_error,
+            step.converged,
         )
         self._last = _Solved(step, known, bundle.centre, bundle.value, cut_error)
         if np.isfinite(known.error):
@@ -185,21 +190,22 @@ class CuttingPlaneModel:
         is_cut = self.bundle.owners != WALL
         slopes, errors = self._cuts()
         heights = slopes @ d - errors
-        return float(Models(self.bundle.owners[is_cut]).maxima(heights[is_cut]).sum())
+        return Models(self.bundle.owners[is_cut]).height(heights[is_cut])
 
     def slope_along(self, step: BundleStep, point: Evaluation) -> float:
         """Of the objective, along the last step, at a point on it."""
         assert self._last is not None
         if not len(point.levels):  # an exact step is worth taking, however short
             return 0.0
-        slope = point.slopes.sum(axis=0) + self._last.known.slope + self._turn(point)
+        slope = point.slope + self._last.known.slope + self._turn(point)
         return float((slope if point.tilt is None else slope - point.tilt.slope) @ step.d)
 
     def error_of(self, point: Evaluation) -> float:
         """The linearization error of the Lagrangian's cut from this point."""
         error, nonlinear = float(self.bundle.safe_errors_of(point).sum()), self.nonlinear
-        if nonlinear is not None:
-            error += float(nonlinear.multipliers[: nonlinear.sides] @ nonlinear.errors_of(point))
+        if nonlinear is None:
+            return error
+        error += float(nonlinear.multipliers[: nonlinear.sides] @ nonlinear.errors_of(point))
         return error + float(self._turn(point) @ (point.x - self.bundle.centre)) / 2
 
     def _turn(self, point: Evaluation) -> Array:
@@ -253,8 +259,8 @@ class CuttingPlaneModel:
         """For each entry of the aggregate subgradient, the size of what was added up in it."""
         weights, rows, bounds = step.multipliers
         sizes = np.abs(bounds) + self.constraints.magnitudes.T @ np.abs(rows)
-        for j in np.flatnonzero(weights):
-            sizes += weights[j] * np.abs(self.bundle.subgradients[j])
+        for some in in_batches(np.flatnonzero(weights), len(sizes)):
+            sizes += weights[some] @ np.abs(self.bundle.subgradients[some])
         if self.known is not None:
             value = self.bundle.value - float(self.bundle.levels.sum())
             sizes += self.known.slope_sizes(self.bundle.centre, value)

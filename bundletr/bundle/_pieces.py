@@ -17,6 +17,7 @@ from subproblems._curved import CurvedQP, Quadratics
 
 from ..model._objective import Evaluation
 from ..model._problem import Problem
+from ._convexity import Misses
 from ._model import CuttingPlaneModel
 
 _SAME = 1e-6  # the relative difference between two misses that counts as none
@@ -66,14 +67,14 @@ class Pieces:
         # A kink halfway between two points passes the test too. Each refuted piece raises this.
         self._points_needed = 2
 
-    def learn(self, point: Evaluation, rounding: float) -> None:
+    def learn(self, point: Evaluation, misses: Misses, rounding: float) -> None:
         """Call this before the bundle takes the point."""
         x, level, trail = point.x, float(point.levels[0]), self._bundle.trail
         for serial, piece in list(self._pieces.items()):
             if piece.passes_above(x[None], point.levels, rounding):
                 self._points_needed += piece.points >= self._points_needed
                 del self._pieces[serial]
-        if (found := self._piece_of(point, rounding)) is None:
+        if (found := self._piece_of(misses, rounding)) is None:
             return
         serial, piece = found[0], found[1].extended_to(x, level, point.slopes[0])
         if not piece.passes_above(trail.points, trail.levels[:, 0], rounding):
@@ -82,15 +83,12 @@ class Pieces:
         if len(self._pieces) > _MOST_PIECES:
             del self._pieces[min(self._pieces)]
 
-    def _piece_of(self, point: Evaluation, rounding: float) -> tuple[int, Piece] | None:
-        """The known piece that the point lies on, or else a cut from its piece."""
+    def _piece_of(self, misses: Misses, rounding: float) -> tuple[int, Piece] | None:
+        """The known piece that a new point lies on, or else a cut from its piece."""
         bundle, trail = self._bundle, self._bundle.trail
-        places = trail.places(bundle.sources)
-        here = bundle.errors_at(point.x, point.levels)
-        of_point = point.levels[0] + (trail.points @ point.slopes[0] - point.slopes[0] @ point.x)
-        there = (trail.levels[:, 0] - of_point)[places]
-        is_same = np.abs(here - there) <= _SAME * here + rounding
-        matches = np.flatnonzero(is_same & (here > _CLEAR * rounding) & (places >= 0))
+        places, here = trail.places(bundle.sources), misses.at_point
+        is_same = np.abs(here - misses.on_trail[places, 0]) <= _SAME * here + rounding
+        matches = (is_same & (here > _CLEAR * rounding) & (places >= 0)).nonzero()[0]
         if not len(matches):
             return None
         serials = bundle.sources[matches].tolist()

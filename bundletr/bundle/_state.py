@@ -7,6 +7,7 @@ from ..model._problem import Problem
 from ..model._tolerance import Tolerance
 from ..run._method import Iteration
 from ._bisection import Kind, NewBisection
+from ._convexity import misses_with
 from ._guard import ConvexityGuard
 from ._merit import Merit, NonlinearMerit
 from ._model import CuttingPlaneModel
@@ -46,12 +47,13 @@ class State:
 
     def learn(self, point: Evaluation) -> bool:
         """Keep the cuts, and say whether they contradict convexity."""
-        is_suspect = self.guard.objects_to(point, self.centre)
+        misses = misses_with(self.model.bundle, point)
+        is_suspect = self.guard.objects_to(point, self.centre, misses)
         if self.guard.is_nonconvex or self.model.has_domain:
             self.pieces = None
         if self.pieces is not None:
             rounding = self.problem.objective.value_size(point) + abs(self.centre.value)
-            self.pieces.learn(point, 8 * self.problem.oracle.eps * rounding)
+            self.pieces.learn(point, misses, 8 * self.problem.oracle.eps * rounding)
         self.bisection.rescale(self.model.learn(point, self.problem.oracle.eps, self.bisection.t))
         if self.guard.is_wrong:
             self.share.stop_probing()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 
-from subproblems._arrays import EPS, Array, Indices
+from subproblems._arrays import EPS, Array, Indices, length, row_norms
 
 from ..model._batch import Wall
 from ..model._objective import Evaluation
@@ -14,7 +14,7 @@ from ..model._primal import Primal, combination
 from ._trail import Trail
 
 WALL = -1  # the owner of a feasibility cut, whose error is its slack at the centre
-_FIRST_CAPACITY = 32
+_FIRST_CAPACITY = 128  # so that the few long cuts of a large problem are never copied
 # The curvature that is guarded against: twice what was seen, within these multiples of the one
 # that turns the slope around over the length of x. A concave kink shows an infinite one.
 _LEAST_BEND, _MOST_BEND = 0.1, 10.0
@@ -73,7 +73,7 @@ class Bundle:
         self.centre, self.value, self.levels = centre, 0.0, np.zeros(models)
         self.merges, self.units, self.bends = 0, np.ones(len(centre)), np.zeros(models)
         self.trail = Trail(len(centre), models)
-        self._max_cuts, self._max_age = max_cuts, max_age
+        self._max_cuts, self._max_age, self._has_had_walls = max_cuts, max_age, False
         self._subgradients = np.empty((0, len(centre)))
         self._records = np.empty(0, _RECORD)
         self._size, self._primals, self._last_key = 0, dict[int, Primal](), 0
@@ -97,10 +97,18 @@ class Bundle:
     @property
     def safe_errors(self) -> Array:
         """The errors, raised so that a far cut of a nonconvex model cannot pass for a near one."""
-        if not self.bends.any():
+        if not self.is_safeguarded:
             return self.errors
-        least = np.append(self.bends, 0.0)[self.owners] * self.distances**2
+        least = self._for_each_cut(self.bends) * self.distances**2
         return np.where(self.owners == WALL, self.errors, np.maximum(self.errors, least))
+
+    @property
+    def is_safeguarded(self) -> bool:
+        return bool(np.count_nonzero(self.bends))
+
+    @property
+    def has_walls(self) -> bool:
+        return self._has_had_walls and WALL in self.owners
 
     @property
     def norms(self) -> Array:
@@ -136,12 +144,12 @@ class Bundle:
         return None if place < 0 else self.trail.points[place]
 
     def distance(self, x: Array, others: Array) -> Array:
-        return np.linalg.norm((others - x) / self.units, axis=-1)
+        return row_norms((others - x) / self.units)
 
     @property
     def centre_size(self) -> float:
         """The length of the centre in `units`, or 1 if that is more."""
-        return max(1.0, float(np.linalg.norm(self.centre / self.units)))
+        return max(1.0, length(self.centre / self.units))
 
     def safeguard(self, point: Evaluation, bends: Array) -> None:
         """Guard against these curvatures, which the point has shown."""
@@ -158,13 +166,13 @@ class Bundle:
 
     def safe_errors_of(self, point: Evaluation) -> Array:
         errors = self.errors_of(point)
-        if not self.bends.any():
+        if not self.is_safeguarded:
             return errors
         return np.maximum(np.abs(errors), self.bends * self.distance(point.x, self.centre) ** 2)
 
     def errors_at(self, x: Array, levels: Array) -> Array:
         """How far each cut lies below the given levels at x."""
-        rises = np.append(levels - self.levels, 0.0)[self.owners]
+        rises = self._for_each_cut(levels - self.levels)
         return self.errors + rises - self.subgradients @ (x - self.centre)
 
     def add(self, point: Evaluation, eps: float = EPS, owners: Indices | None = None) -> None:
@@ -208,16 +216,18 @@ class Bundle:
 
     def move_to(self, point: Evaluation) -> None:
         """Make this the centre: a serious step."""
-        rises = np.append(np.abs(point.levels - self.levels), 0.0)[self.owners]
-        terms = rises + self.errors + self.norms * np.linalg.norm(point.x - self.centre)
+        rises = self._for_each_cut(np.abs(point.levels - self.levels))
+        terms = rises + self.errors + self.norms * length(point.x - self.centre)
         errors, records = self.errors_at(point.x, point.levels), self._records.copy()
-        errors, is_wall = np.abs(errors) + 2 * EPS * terms, self.owners == WALL
-        errors[is_wall] = self.offsets[is_wall] - self.subgradients[is_wall] @ point.x
+        errors = np.abs(errors) + 2 * EPS * terms
+        if self.has_walls:
+            is_wall = self.owners == WALL
+            errors[is_wall] = self.offsets[is_wall] - self.subgradients[is_wall] @ point.x
         records["error"][: self._size] = errors
         records["distance"] += self.distance(point.x, self.centre)
         moved = (point.x, point.value, point.levels, records)
         self.centre, self.value, self.levels, self._records = moved
-        if self.bends.any():
+        if self.is_safeguarded:
             self._measure_distances()
 
     def snapshot(self) -> Cuts:
@@ -233,6 +243,12 @@ class Bundle:
     def _column(self, name: str) -> Any:
         return self._records[name][: self._size]
 
+    def _for_each_cut(self, per_model: Array) -> Array:
+        """Its model's number, or 0 for a wall; in a form that broadcasts."""
+        if len(per_model) == 1 and not self._has_had_walls:
+            return per_model
+        return np.append(per_model, 0.0)[self.owners]
+
     def _measure_distances(self) -> None:
         places = self.trail.places(self.sources)
         self.distances[places >= 0] = self.distance(
@@ -243,7 +259,7 @@ class Bundle:
         """A term of a sum often stays on one piece, whose cut is then here already."""
         if len(self.levels) == 1 or self.bends[record.owner]:
             return False
-        is_like = (self.owners == record.owner) & (self.norms == np.linalg.norm(subgradient))
+        is_like = (self.owners == record.owner) & (self.norms == length(subgradient))
         for index in np.flatnonzero(is_like):
             if np.array_equal(self._subgradients[index], subgradient):
                 self._column("age")[index] = 0
@@ -265,15 +281,13 @@ class Bundle:
     def _append(self, subgradient: Array, record: _Record, primal: Primal | None) -> None:
         if self._size == len(self._records):
             self._grow()
-        self._write(
-            self._size,
-            subgradient,
-            record._replace(norm=float(np.linalg.norm(subgradient)), primal=self._keep(primal)),
-        )
+        self._has_had_walls |= record.owner == WALL
+        record = record._replace(norm=length(subgradient), primal=self._keep(primal))
+        self._write(self._size, subgradient, record)
         self._size += 1
 
     def _make_room(self, count: int) -> None:
-        for index in np.flatnonzero(self._column("age") > self._max_age)[::-1].tolist():
+        for index in (self._column("age") > self._max_age).nonzero()[0][::-1].tolist():
             self._remove(index)
         while self._size + count > self._max_cuts:
             has_company = np.bincount(self.owners + 1)[self.owners + 1] > 1
@@ -303,7 +317,7 @@ class Bundle:
         error, offset, distance = (
             shares @ one[pair] for one in (self.errors, self.offsets, self.distances)
         )
-        record = _Record(error, total, offset, distance, owner, norm=float(np.linalg.norm(mean)))
+        record = _Record(error, total, offset, distance, owner, norm=length(mean))
         primals = map(self._primals.get, self._column("primal")[pair].tolist())
         primal = self._keep(combination(zip(shares.tolist(), primals, strict=True)))
         self._write(pair[0], mean, record._replace(primal=primal))

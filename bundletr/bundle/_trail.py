@@ -4,16 +4,15 @@ import numpy as np
 
 from subproblems._arrays import Array, Indices
 
-_MOST_POINTS, _MOST_NUMBERS = 500, 10**6
+_FEWEST_POINTS, _MOST_POINTS, _MOST_NUMBERS = 8, 500, 2 * 10**5
 
 
 class Trail:
     """A ring of points, each known by the serial number that `append` gave it: the `count` before."""
 
     def __init__(self, n: int, models: int) -> None:
-        self._points = np.zeros(
-            (min(_MOST_POINTS, max(1, _MOST_NUMBERS // max(n, models // 10))), n)
-        )
+        affordable = max(_FEWEST_POINTS, _MOST_NUMBERS // max(n, models // 10))
+        self._points = np.zeros((min(_MOST_POINTS, affordable), n))
         self._levels = np.zeros((len(self._points), models))
         self.count = 0
 

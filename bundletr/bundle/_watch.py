@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from subproblems._arrays import Array
 from subproblems._linear import linear_lower_bound
 
 from ..model._problem import Problem
@@ -27,7 +28,7 @@ class Watch:
 
     def __init__(self, problem: Problem, model: CuttingPlaneModel, tolerance: Tolerance) -> None:
         self._problem, self._model, self._tolerance = problem, model, tolerance
-        self._mark = problem.best
+        self._mark, self._first_size = problem.best, max(1.0, float(np.abs(problem.x0).max()))
         self._setbacks = self._failed_calls = 0
         self.has_restarted = False
 
@@ -58,9 +59,10 @@ class Watch:
 
     @property
     def has_run_away(self) -> bool:
-        return bool(
-            np.abs(self._model.bundle.centre).max() > _FAR * max(1, np.abs(self._problem.x0).max())
-        )
+        return self._travel(self._model.bundle.centre) > _FAR
+
+    def _travel(self, x: Array) -> float:
+        return float(np.abs(x).max()) / self._first_size
 
     def is_unbounded(self, has_stalled: bool = False) -> bool:
         """Whether the value has fallen out of all proportion, and the constraints allow more."""
@@ -68,7 +70,7 @@ class Watch:
         fall = first.first_value - best.value
         if best.infeasibility or fall <= 0:
             return False
-        travel = np.abs(best.x).max() / max(1, np.abs(self._problem.x0).max())
+        travel = self._travel(best.x)
         if not _NEAR < travel <= _FAR:
             return bool(travel > _FAR)
         bottomless = _BOTTOMLESS_IF_STUCK if has_stalled else _BOTTOMLESS

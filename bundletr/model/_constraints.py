@@ -31,7 +31,7 @@ class Constraints:
         # Powers of two change no digit, and keep the squares of the entries finite.
         largest = dense(abs(rows).max(axis=1)).ravel()
         self._factors = np.ldexp(1.0, -np.frexp(or_one(largest))[1].clip(-1000, 1000))
-        rows = sparse.diags_array(self._factors) @ rows
+        rows = sparse.diags_array(self._factors) @ rows if rows.shape[0] else rows
         limits = (self._factors * row_lower, self._factors * row_upper)
         self.region = Polyhedron(rows, *limits, lower, upper)  # the one that is worked with
         self.row_norms = or_one(row_norms(rows))
@@ -45,14 +45,14 @@ class Constraints:
         return part
 
     def clip(self, x: Array) -> Array:
-        return np.clip(x, self.region.lower, self.region.upper)
+        return np.minimum(np.maximum(x, self.region.lower), self.region.upper)
 
     def violations(self, x: Array) -> Array:
         """|h(x)| in the user's own units, for x within the bounds."""
         return _violations(self.stated, x)
 
     def max_violation(self, x: Array) -> float:
-        return float(self.violations(x).max(initial=0.0))
+        return float(self.violations(x).max()) if len(self.row_norms) else 0.0
 
     def row_sizes(self, x: Array) -> Array:
         """The size of the terms that each row adds up at x."""
@@ -72,22 +72,23 @@ class Constraints:
 
     def leeway(self, x: Array) -> Array:
         """By how much one step from x may miss each row."""
-        return 4 * EPS * self.row_sizes(x)
+        return 4 * EPS * self.row_sizes(x) if len(self.row_norms) else self.row_norms
 
     def steps(self, x: Array, beta: float = 1.0) -> Polyhedron:
         """The steps from x that remove the share `beta` of each violation (IV.1.7.b)."""
         region = self.region
-        values = region.rows @ x
-        lower, upper = region.row_lower - values, region.row_upper - values
-        is_equality = region.row_lower == region.row_upper
-        lower[is_equality | (lower > 0)] *= beta
-        upper[is_equality | (upper < 0)] *= beta
+        lower, upper = region.row_lower, region.row_upper
+        if len(lower):
+            values, is_equality = region.rows @ x, lower == upper
+            lower, upper = lower - values, upper - values
+            lower[is_equality | (lower > 0)] *= beta
+            upper[is_equality | (upper < 0)] *= beta
         return Polyhedron(region.rows, lower, upper, region.lower - x, region.upper - x)
 
     def arrive(self, x: Array, d: Array, pressure: Array) -> Array:
         """``x + d`` within the bounds, and on those with a multiplier if only rounding is left."""
         end = self.clip(x + d)
-        if not pressure.any():
+        if not np.count_nonzero(pressure):
             return end
         bound = np.where(pressure > 0, self.region.upper, self.region.lower)
         rounding = 4 * EPS * np.abs(x) + 1e-13 * np.abs(d)

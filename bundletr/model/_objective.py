@@ -63,6 +63,11 @@ class Evaluation(NamedTuple):
         return is_finite and (self.limits is None or self.limits.is_finite)
 
     @property
+    def slope(self) -> Array:
+        """Of all the black boxes together."""
+        return self.slopes[0] if len(self.slopes) == 1 else self.slopes.sum(axis=0)
+
+    @property
     def doubt(self) -> float:
         """The rounding in a difference, which far from the origin can pass for a gain."""
         return 0.0 if self.tilt is None else 16 * EPS * abs(self.tilt.value)
@@ -157,8 +162,10 @@ class Objective:
 
     def value_size(self, point: Evaluation) -> float:
         """The size of the terms that were added up in the value, which rounding acts on."""
-        of_boxes = np.abs(point.levels).sum() + np.abs(point.slopes).sum(axis=0) @ np.abs(point.x)
-        size = float(of_boxes) + abs(self.constant)
+        of_boxes = np.abs(point.levels) + np.abs(point.slopes) @ np.abs(point.x)
+        size = float(of_boxes.sum()) + abs(self.constant)
+        if self.known is None and point.tilt is None:
+            return size
         of_known = point.value - self.constant - float(point.levels.sum())
         if point.tilt is not None:
             of_known += point.tilt.value

@@ -94,7 +94,7 @@ class CompositeQP:
 
     def cost(self, d: Array) -> float:
         """The objective at d, without the proxes and the cones."""
-        of_cuts = self.models.maxima(self.cuts @ d - self.errors).sum() if len(self.cuts) else 0.0
+        of_cuts = self.models.height(self.cuts @ d - self.errors) if len(self.cuts) else 0.0
         of_smooth = d @ (self.gradient + self.known.smooth.times(d) / 2)
         of_norms = self.known.norms.value(self.x + d) - self.norms_value
         return float(of_cuts + of_smooth + of_norms + self.proximity(d))

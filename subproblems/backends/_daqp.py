@@ -24,7 +24,7 @@ class DAQP:
             np.maximum(qp.lower, -_INFINITY),
             np.zeros(len(qp.upper), dtype=np.intc),
             dual_start=qp.guess,
-            eps_prox=-1e-3,
+            eps_prox=-1e-5,
             primal_tol=1e-9,
             iter_limit=100 + 10 * len(qp.upper),
         )
