@@ -27,8 +27,9 @@ class RunOptions(NamedTuple):
 
 
 def reject_unknown(unknown: dict[str, Any], entry_point: Callable[..., Any]) -> None:
-    keywords = [name for name in inspect.signature(entry_point).parameters if name != "unknown"]
-    reject_unknown_keywords(unknown, keywords, entry_point.__name__)
+    if unknown:
+        keywords = [name for name in inspect.signature(entry_point).parameters if name != "unknown"]
+        reject_unknown_keywords(unknown, keywords, entry_point.__name__)
 
 
 def run(

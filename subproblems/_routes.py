@@ -78,7 +78,7 @@ class ScaledQP:
     def _dense(self, start: Multipliers, backend: Backend) -> _Solved:
         rows, lower, upper, leeway, y = self._bounds_as_rows(start)
         qp = self._standard([dense(block) for block in rows], lower, upper, leeway)
-        answer = solve_dense(qp, qp.dual_feasible(np.concatenate([start.cuts, y])), backend)
+        answer = solve_dense(qp, qp.as_start(np.concatenate([start.cuts, y])), backend)
         return self._solved(answer, answer.y[qp.cuts :])
 
     def _clipped(self, start: Multipliers, backend: Backend) -> _Solved:

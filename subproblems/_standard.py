@@ -77,6 +77,12 @@ class StandardQP:
         y[self.cuts :] /= totals.mean()
         return y
 
+    def as_start(self, y: Array) -> Array:
+        """The same, but at little cost for the weights of the last subproblem's cuts."""
+        is_plain = self.models.count == 1 and len(y) == self.cuts
+        is_feasible = is_plain and abs(y.sum() - 1) <= ROUNDING and not np.count_nonzero(y < 0)
+        return y if is_feasible else self.dual_feasible(y)
+
     def without_noise(self, y: Array) -> Array:
         """Zero the multipliers that are lost in the rounding of the sums that they enter."""
         sizes, k = np.abs(y), self.cuts
@@ -100,10 +106,8 @@ class StandardQP:
         rounding = ROUNDING * length(z) * self.norms
         misses = values - self.upper - rounding
         if len(misses) > self.cuts:
-            slack = self.leeway + rounding
-            misses[self.cuts :] = excess(values, self.lower - slack, self.upper + slack)[
-                self.cuts :
-            ]
+            slack, k = self.leeway + rounding, self.cuts
+            misses[k:] = excess(values, self.lower - slack, self.upper + slack)[k:]
         return misses
 
     def check_multipliers(self, y: Array) -> Answer:

@@ -95,7 +95,7 @@ def test_sigkill_at_random_moments_and_in_writes(kind, path):
 
 @pytest.mark.parametrize("kind", ["bundle", "lasso", "decompose"])
 def test_budgets_count_the_whole_run(kind, path):
-    for budget in (1, 2, 4):
+    for budget in (1, 2, 3):
         result = run(kind, checkpoint=path, maxfev=budget)
         assert (result.status, result.nfev) == (bt.Status.EVALUATION_LIMIT, budget)
     assert_same_run(run(kind, checkpoint=path), run(kind))

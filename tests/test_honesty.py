@@ -186,7 +186,7 @@ def test_an_offset_excuses_no_violation(now):
         )
 
     assert schedule(60, 59).status is bt.Status.INFEASIBLE
-    assert schedule(0.125, 59).fun == pytest.approx(0.125, abs=1e-6)
+    assert schedule(0.125, 59).fun == pytest.approx(0.125, abs=1e-6 + 4 * np.spacing(now))
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e200])

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg.blas import dger
 
 from subproblems._arrays import Array, length, transformed
 
 _FLATTEST, _STEEPEST = 0.2, 3.0  # the factors by which one BFGS update may change a curvature
-_DILATION = 1.2  # the most that one dilation shortens a coordinate
+_DILATION = 1.2  # the most that one dilation shortens a direction
 _DIAGONAL_RATE = 0.01  # what it does to a coordinate with an average share of the direction
 _SURVEYED = 10  # the units of the variables are read off this many subgradients
 _MIXED = np.log(8.0)  # a larger deviation of log sizes means that units differ throughout
@@ -20,8 +22,8 @@ class Metric:
     """W as a matrix ("full"), as its diagonal ("diagonal"), or fixed at the identity ("none").
 
     It starts from the units that the sizes of the partial derivatives suggest. After that it
-    learns from differences of successive subgradients: by a damped BFGS update if it is full, and
-    else by space dilation.
+    learns from differences of successive subgradients: by a damped BFGS update or by space
+    dilation.
     Arrays are replaced, never changed, so a shallow copy is a snapshot.
     """
 
@@ -58,28 +60,34 @@ class Metric:
             self.scaling = (self.scaling.T * change).T
             self._inverse = None if self._inverse is None else self._inverse / change
 
-    def update(self, move: Array, turn: Array, t: float) -> float:
+    def update(self, move: Array, turn: Array, t: float | None) -> float:
         """Learn that the subgradient turns so over this move. Return a factor for t.
 
         The determinant of W stays as it is, so the factor carries what is learnt about the scale.
+        Without t, only the direction of the turn is used.
         """
         turn = transformed(turn, self.scaling)
         if self.kind == "none" or not 0 < length(turn) < np.inf:
             return 1.0
-        if self.kind == "diagonal":
-            self._dilate(turn / length(turn))
-            return 1.0
-        return self._secant_update(move, t * turn)
+        if self.kind == "full" and t is not None:
+            return self._secant_update(move, t * turn)
+        self._dilate(turn / length(turn))
+        return 1.0
 
     def _dilate(self, direction: Array) -> None:
-        """The diagonal of Shor's space dilation."""
-        most, changed = np.log(_DILATION), direction != 0
-        logs = np.minimum(max(most, _DIAGONAL_RATE * changed.sum()) * direction**2, most)
-        self.scaling = self.scaling * np.exp(changed * logs[changed].mean() - logs)
+        """Shor's space dilation, or its diagonal."""
+        if self.kind == "full":
+            shrink, growth = (1 / _DILATION - 1) * direction, _DILATION ** (1 / len(direction))
+            self.scaling = _plus_outer(self.scaling, self.scaling @ direction, shrink, growth)
+            self._inverse = None
+        else:
+            most, changed = np.log(_DILATION), direction != 0
+            logs = np.minimum(max(most, _DIAGONAL_RATE * changed.sum()) * direction**2, most)
+            self.scaling = self.scaling * np.exp(changed * logs[changed].mean() - logs)
 
     def _secant_update(self, move: Array, turn: Array) -> float:
         """BFGS on the factor W and on its inverse, in the variables z where the Hessian is I."""
-        inverse = np.linalg.inv(self.scaling) if self._inverse is None else self._inverse
+        inverse: Any = np.linalg.inv(self.scaling) if self._inverse is None else self._inverse
         s = inverse @ move
         if not 0 < (size := length(s)) < np.inf:
             return 1.0

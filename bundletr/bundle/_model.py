@@ -70,7 +70,8 @@ class CuttingPlaneModel:
             if self.known is not None:
                 is_free &= self.known.norms.is_smooth_at(point.x)
             turn = (self._modelled(point) - self._modelled(self._newest)) * is_free
-            factor = self.metric.update(point.x - self._newest.x, turn, t)
+            move = point.x - self._newest.x
+            factor = self.metric.update(move, turn, t if self.can_become_exact else None)
         self.metric.survey(self._slope_sizes(point))
         if self.nonlinear is not None:
             self.nonlinear.learn(point, self.metric.units)
@@ -109,6 +110,11 @@ class CuttingPlaneModel:
         """Whether the last step leant on safeguarded cuts, or on tangents of curved equalities."""
         is_curved = self.nonlinear is not None and self.nonlinear.is_local
         return self.bundle.is_safeguarded or is_curved
+
+    @property
+    def can_become_exact(self) -> bool:
+        """Not with merged or safeguarded cuts, which need a metric that changes slowly."""
+        return not (self.is_local or self.bundle.merges)
 
     @property
     def bend(self) -> float:

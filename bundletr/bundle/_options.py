@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, ClassVar
 
+import numpy as np
+
 from subproblems import Backend
 from subproblems._composite.cvxpy_run import CONIC_PRECISION
 from subproblems._routes import keeps_sparse
@@ -34,7 +36,8 @@ from ._state import State
 from ._store import Bundle
 from ._subproblem import GAP, Subproblem
 
-_FULL_METRIC_UP_TO = 100  # variables
+# Variables. Bounds and known terms cost a row each in a full metric, and next to nothing otherwise.
+_FULL_METRIC_UP_TO, _FULL_METRIC_IF_PLAIN = 100, 500
 # A concave part that is linearized shortens the steps, so more is left to gain than one shows.
 _SHARE_IF_LINEARIZED = 0.05
 _MOST_MODELS, _CUTS_A_MODEL = 50, 6
@@ -52,8 +55,8 @@ class BundleTrustRegion(Method):
     qp : {"auto", "daqp", "osqp", "cvxpy"} or subproblems.Backend
         The QP solver.
     metric : {"auto", "full", "diagonal", "none"}
-        The form of the variable metric. "auto" is full up to 100 variables, and diagonal beyond
-        that or under large sparse constraints.
+        The form of the variable metric. "auto" is full up to 500 variables, or up to 100 with
+        known terms, nonlinear constraints, or many bounds or rows; it is diagonal beyond that.
     max_cuts : int, optional
         The most cuts kept, at least 2. By default ``2 n + 50``, but no more than 500, and fewer,
         down to 50, where they would hold over a million numbers; and 6 more for each further model.
@@ -178,14 +181,20 @@ class BundleTrustRegion(Method):
     def _metric_kind(self, problem: Problem) -> str:
         n, rows = problem.n, problem.constraints.region.rows
         if self.metric == "auto":
-            is_small = n <= _FULL_METRIC_UP_TO and not keeps_sparse(rows)
-            return (
-                "full" if is_small and (problem.oracle.boxes or problem.nonlinear) else "diagonal"
-            )
+            most = _FULL_METRIC_IF_PLAIN if _is_plain(problem) else _FULL_METRIC_UP_TO
+            has_cuts = problem.oracle.boxes or problem.nonlinear
+            return "full" if has_cuts and n <= most and not keeps_sparse(rows) else "diagonal"
         if self.metric == "full":
             entries = (3 * n + 2 * rows.shape[0]) * n  # with the copies that a step makes
             require_memory(entries, f"metric='full' with {n} variables", "use metric='diagonal'")
         return self.metric
+
+
+def _is_plain(problem: Problem) -> bool:
+    region, objective = problem.constraints.region, problem.objective
+    bounds = np.count_nonzero(np.isfinite(region.lower) | np.isfinite(region.upper))
+    has_few_rows = bounds + len(region.row_lower) <= _FULL_METRIC_UP_TO
+    return has_few_rows and objective.known is None and problem.nonlinear is None
 
 
 def _max_age(n: int) -> int:

@@ -49,7 +49,7 @@ class State:
         """Keep the cuts, and say whether they contradict convexity."""
         misses = misses_with(self.model.bundle, point)
         is_suspect = self.guard.objects_to(point, self.centre, misses)
-        if self.guard.is_nonconvex or self.model.has_domain:
+        if not self.model.can_become_exact or self.model.has_domain:
             self.pieces = None
         if self.pieces is not None:
             rounding = self.problem.objective.value_size(point) + abs(self.centre.value)

@@ -8,7 +8,7 @@ _FEWEST_POINTS, _MOST_POINTS, _MOST_NUMBERS = 8, 500, 2 * 10**5
 
 
 class Trail:
-    """A ring of points, each known by the serial number that `append` gave it: the `count` before."""
+    """A ring of points, each known by a serial number: the `count` of those before it."""
 
     def __init__(self, n: int, models: int) -> None:
         affordable = max(_FEWEST_POINTS, _MOST_NUMBERS // max(n, models // 10))

@@ -121,7 +121,7 @@ class Batch:
     def _add_slope(self, given: Any, box: BlackBox, source: str, answer: Answer) -> None:
         slope = flat_like(given, self.shape, f"the subgradient from {source}")
         with np.errstate(all="ignore"):
-            answer.slope += box.weight * slope
+            answer.slope += slope if box.weight == 1 else box.weight * slope
         answer.eps = max(answer.eps, precision(given))
 
     def _wall(self, outside: OutsideDomain, name: str) -> Wall:

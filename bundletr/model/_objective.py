@@ -142,7 +142,7 @@ class Objective:
         if sample is None or not math.isfinite(point.value):
             return point
         slopes = self.oracle.slopes(point.x, sample, lower, upper)
-        subgradient = point.subgradient + slopes.sum(axis=0)
+        subgradient = point.subgradient + (slopes[0] if len(slopes) == 1 else slopes.sum(axis=0))
         return point._replace(subgradient=subgradient, slopes=slopes, primals=sample.primals)
 
     def model_the_quadratics(self) -> None:

@@ -68,6 +68,8 @@ class Tolerance:
     @property
     def resolution(self) -> float:
         """Smaller differences in the value mean nothing."""
+        if not (self.noise or self.precision or self.scatter):
+            return self._rounding
         inexact = max(self.noise * self.size, self.precision * self.working_size, 2 * self.scatter)
         return max(self._rounding, inexact)
 
