@@ -6,10 +6,11 @@ first versions, `TUNING`; the second versions, `HELD_OUT`, are only ever reporte
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from measuring import Task
 from scipy.optimize import Bounds, LinearConstraint
 from sklearn import datasets
 
@@ -281,11 +282,11 @@ TUNING = {name: partial(build, *first) for name, (build, first, _) in _VERSIONS.
 HELD_OUT = {name: partial(build, *second) for name, (build, _, second) in _VERSIONS.items()}
 
 
-def task(name: str, family: Family) -> tuple[Problem, dict[str, Any]]:
+def task(name: str, family: Family) -> Task:
     """The problem, with the oracle's value at Clarabel's answer, and its constraints."""
     x, keywords = cp.Variable(family.n, nonneg=family.is_nonnegative), {}
     reference = cp.Problem(cp.Minimize(family.model(x)), [cp.sum(x) == 1] * family.sums_to_one)
-    reference.solve(solver="CLARABEL")
+    reference.solve(solver="CLARABEL", max_step_fraction=0.9)  # longer steps fail in raw units
     assert reference.status == "optimal", (name, reference.status)
     if family.is_nonnegative:
         keywords["bounds"] = Bounds(0, np.inf)
@@ -293,3 +294,7 @@ def task(name: str, family: Family) -> tuple[Problem, dict[str, Any]]:
         keywords["constraints"] = LinearConstraint(np.ones(family.n), 1, 1)
     x0 = np.full(family.n, family.sums_to_one / family.n)
     return Problem(name, family.oracle, x0, float(family.oracle(x.value)[0])), keywords
+
+
+def tasks(versions: dict[str, Callable[[], Family]]) -> list[Task]:
+    return [task(name, build()) for name, build in versions.items()]

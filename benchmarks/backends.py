@@ -1,27 +1,20 @@
 """Solver time per oracle call with each QP backend: the best of several runs, taken in turns."""
 
-import time
+from functools import partial
+
+from measuring import trace
 
 import bundletr as bt
 from bundletr import problems
 
-BACKENDS, ROUNDS = ("auto", "osqp", "cvxpy"), 7
+BACKENDS, ROUNDS = ("auto", "osqp", "cvxpy"), 9
 
 
 def milliseconds_per_call(problem: problems.Problem, qp: str) -> float:
     """Without the oracle's own time."""
-    in_oracle = []
-
-    def timed(x):
-        started = time.perf_counter()
-        answer = problem.oracle(x)
-        in_oracle.append(time.perf_counter() - started)
-        return answer
-
-    started = time.perf_counter()
-    result = bt.minimize(timed, problem.x0, method=bt.BundleTrustRegion(qp=qp))
-    assert result.success
-    return 1e3 * (time.perf_counter() - started - sum(in_oracle)) / result.nfev
+    run = trace(partial(bt.minimize, method=bt.BundleTrustRegion(qp=qp)), (problem, {}))
+    assert run.errors[-1] <= 1e-6
+    return 1e3 * (run.seconds - run.oracle_seconds) / len(run.errors)
 
 
 def row(name: str) -> str:

@@ -6,20 +6,18 @@ are counted to the solver's own stop. All solvers run at their default options.
 
 import argparse
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from statistics import geometric_mean
-from typing import Any, NamedTuple
+from typing import Any
 
-import duals
+import applications
 import numpy as np
 import scipy.optimize
+from measuring import Task, Trace, trace
 
 import bundletr as bt
 from bundletr import problems
-
-Task = tuple[problems.Problem, Any]  # with its bounds
 
 SOLVERS: dict[str, Callable[..., Any]] = {
     "bundletr": bt.minimize,
@@ -27,77 +25,56 @@ SOLVERS: dict[str, Callable[..., Any]] = {
     "BFGS": partial(scipy.optimize.minimize, jac=True, method="BFGS"),
     "L-BFGS-B": partial(scipy.optimize.minimize, jac=True, method="L-BFGS-B"),
 }
-
-
-class Outcome(NamedTuple):
-    solved: bool
-    calls: int
-    seconds: float
+CANNOT_TAKE = {"BFGS": {"bounds", "constraints"}, "L-BFGS-B": {"constraints"}}
 
 
 def task_sets(n: int) -> dict[str, Callable[[], list[Task]]]:
     def scalable(convex: bool = True) -> list[Task]:
         every = [problems.get(name, n) for name in problems.SCALABLE]
-        return [(one, None) for one in every if one.convex == convex and one.f_star is not None]
+        return [(one, {}) for one in every if one.convex == convex and one.f_star is not None]
 
     classic = filter(problems.is_available, problems.CLASSIC)
-    dual_names = [*duals.HELD_KARP, *duals.SET_COVERING] if duals.has_data() else []
     return {
-        "classic": lambda: [(problems.get(name), None) for name in classic],
+        "classic": lambda: [(problems.get(name), {}) for name in classic],
+        "tuning": partial(applications.tasks, applications.TUNING),
+        "held-out": partial(applications.tasks, applications.HELD_OUT),
         "scalable": scalable,
-        "nonconvex": lambda: [(problems.get("Crescent"), None), *scalable(convex=False)],
-        "dc": lambda: [(problems.get(name), None) for name in problems.DC],
-        "duals": lambda: [duals.dual(name) for name in dual_names],
+        "nonconvex": lambda: [(problems.get("Crescent"), {}), *scalable(convex=False)],
+        "dc": lambda: [(problems.get(name), {}) for name in problems.DC],
     }
 
 
-def measure(solver: str, problem: problems.Problem, bounds: Any) -> Outcome | None:
-    is_too_slow = solver == "proximal-point" and problem.name == "pcb442"  # minutes
+def measure(solver: str, task: Task) -> Trace | None:
+    problem, keywords = task
     is_difference = isinstance(problem.oracle, bt.Term)
-    if (
-        is_too_slow
-        or (is_difference and solver == "proximal-point")
-        or (solver == "BFGS" and bounds is not None)
-    ):
+    if CANNOT_TAKE.get(solver, set()) & keywords.keys():
         return None
-    values = []
-
-    def recorded(x: np.ndarray) -> tuple[float, np.ndarray]:
-        value, subgradient = problem.oracle(x)
-        values.append(value)
-        return value, subgradient
-
-    started = time.perf_counter()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        if is_difference and solver == "bundletr":  # its calls of q alone count too
-            result = bt.minimize(problem.oracle, problem.x0)
-            values = [result.fun] * result.nfev
-        else:
-            SOLVERS[solver](recorded, problem.x0, bounds=bounds)
-    solved = np.nanmin(values) - problem.f_star <= 1e-6 * (1 + abs(problem.f_star))
-    return Outcome(bool(solved), len(values), time.perf_counter() - started)
+    if not is_difference or solver in CANNOT_TAKE:
+        return trace(SOLVERS[solver], task)
+    if solver != "bundletr":
+        return None
+    started, result = time.perf_counter(), bt.minimize(problem.oracle, problem.x0)
+    error = (result.fun - problem.f_star) / (1 + abs(problem.f_star))
+    return Trace(np.full(result.nfev, error), time.perf_counter() - started, 0.0)  # with q's calls
 
 
-def cell(outcomes: list[Outcome | None]) -> str:
-    ran = [outcome for outcome in outcomes if outcome]
+def cell(runs: list[Trace | None]) -> str:
+    ran = [run for run in runs if run]
     if not ran:
         return f"{'-':>8}{'':18}"
-    solved, calls, seconds = zip(*ran, strict=True)
-    return f"{f'{sum(solved)}/{len(ran)}':>8}{geometric_mean(calls):9.1f}{sum(seconds):9.2f}"
+    solved, seconds = sum(run.errors[-1] <= 1e-6 for run in ran), sum(run.seconds for run in ran)
+    calls = geometric_mean(len(run.errors) for run in ran)
+    return f"{f'{solved}/{len(ran)}':>8}{calls:9.1f}{seconds:9.2f}"
 
 
 def report(title: str, tasks: list[Task]) -> None:
-    print(f"\n{title:20}" + "".join(f"{name:>26}" for name in SOLVERS))
-    print(" " * 20 + f"{'solved':>8}{'calls':>9}{'seconds':>9}" * len(SOLVERS))
+    print(f"\n{title:24}" + "".join(f"{name:>26}" for name in SOLVERS))
+    print(" " * 24 + f"{'solved':>8}{'calls':>9}{'seconds':>9}" * len(SOLVERS))
     rows = []
-    for problem, bounds in tasks:
-        rows.append([measure(solver, problem, bounds) for solver in SOLVERS])
-        print(f"{problem.name:20}" + "".join(cell([one]) for one in rows[-1]), flush=True)
-    if rows:
-        print(
-            f"{'all (geom. calls)':20}" + "".join(cell([*col]) for col in zip(*rows, strict=True))
-        )
+    for task in tasks:
+        rows.append([measure(solver, task) for solver in SOLVERS])
+        print(f"{task[0].name:24}" + "".join(cell([one]) for one in rows[-1]), flush=True)
+    print(f"{'all (geom. calls)':24}" + "".join(cell([*col]) for col in zip(*rows, strict=True)))
 
 
 def main() -> None:
@@ -105,8 +82,8 @@ def main() -> None:
     parser.add_argument("--only", choices=task_sets(2), help="run one set of problems")
     parser.add_argument("-n", type=int, default=50, help="the size of the scalable problems")
     arguments = parser.parse_args()
-    if not duals.has_data():
-        print("BUNDLETR_DATA names no data folder: Shor, TR48 and the duals are left out.")
+    if not problems.is_available("TR48"):
+        print("BUNDLETR_DATA names no data folder: Shor and TR48 are left out.")
     for title, tasks in task_sets(arguments.n).items():
         if arguments.only in (None, title):
             report(title, tasks())

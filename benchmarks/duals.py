@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
+from measuring import Task
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
@@ -24,14 +25,13 @@ def has_data() -> bool:
     return Path(os.environ.get("BUNDLETR_DATA", ""), "tsplib").is_dir()
 
 
-def dual(name: str) -> tuple[Problem, list[tuple[float, None]] | None]:
-    """The problem and its bounds."""
+def dual(name: str) -> Task:
     folder = Path(os.environ["BUNDLETR_DATA"])
     if name in HELD_KARP:
         oracle, n = _held_karp(folder / "tsplib" / f"{name}.tsp")
-        return Problem(name, oracle, np.zeros(n), -HELD_KARP[name]), None
+        return Problem(name, oracle, np.zeros(n), -HELD_KARP[name]), {}
     oracle, n = _set_covering(folder / "orlib_scp" / f"{name}.txt")
-    return Problem(name, oracle, np.zeros(n), -SET_COVERING[name]), [(0, None)] * n
+    return Problem(name, oracle, np.zeros(n), -SET_COVERING[name]), {"bounds": [(0, None)] * n}
 
 
 def _held_karp(path: Path) -> tuple[Oracle, int]:

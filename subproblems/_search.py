@@ -11,4 +11,9 @@ def minimize_on_segment(slope: Callable[[float], float], rtol: float = 1e-10) ->
         return 1.0
     if not slope(0.0) < 0:
         return 0.0
-    return float(brentq(slope, 0.0, 1.0, xtol=1e-300, rtol=rtol, maxiter=200, disp=False))
+    # brentq puts its function in a reference cycle, which would keep the slope's arrays alive.
+    return float(brentq(_apply, 0.0, 1.0, (slope,), 1e-300, rtol, maxiter=200, disp=False))
+
+
+def _apply(x: float, function: Callable[[float], float]) -> float:
+    return function(x)

@@ -24,6 +24,7 @@ _SAME = 1e-6  # the relative difference between two misses that counts as none
 _CLEAR = 100.0  # misses this many times the rounding in the values show a curvature
 _NEW = 1e-4  # the least share of a pair's curvature that is worth another root
 _REFUTED = 0.01  # the share of its lift by which a piece may pass above a value
+_MOST_VARIABLES = 100  # beyond that the further QPs cost ten times the time, and save few calls
 _MOST_PIECES, _MOST_ROOTS = 100, 50
 
 
@@ -31,7 +32,7 @@ def can_use_pieces(problem: Problem, model: CuttingPlaneModel) -> bool:
     """Whether one model stands for the whole problem, in a metric that can take curvature."""
     others = (model.known, model.nonlinear, problem.objective.concave)
     is_plain = problem.oracle.models == 1 and all(part is None for part in others)
-    return is_plain and model.metric.kind == "full"
+    return is_plain and model.metric.kind == "full" and problem.n <= _MOST_VARIABLES
 
 
 class Piece(NamedTuple):
