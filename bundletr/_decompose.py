@@ -94,8 +94,8 @@ def decompose(
     ...     made = 2.0 * (cost + prices[0] < 0)
     ...     return made, cost * made, [made]
     >>> result = decompose([partial(plant, 1), partial(plant, 5)], lower=3)
-    >>> print(result.status, round(result.lower_bound, 6), result.prices, np.round(result.x, 6))
-    OPTIMAL 7.0 [-5.] [2. 1.]
+    >>> print(result.status, round(result.lower_bound, 5), np.round([*result.prices, *result.x], 5))
+    OPTIMAL 7.0 [-5.  2.  1.]
     """
     reject_unknown(unknown, decompose)
     chosen = BundleTrustRegion() if method in (None, BundleTrustRegion.name) else method

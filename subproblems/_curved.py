@@ -69,7 +69,8 @@ class CurvedQP(NamedTuple):
         """The step, the same in z, and the roots of the Hessian that the multipliers give."""
         weights = start.cuts[len(self.errors) :][self.quadratics.owners]
         roots = np.sqrt(weights)[:, None] * self.quadratics.roots
-        _, sizes, axes = np.linalg.svd(roots @ self.factor, full_matrices=False)
+        _, sizes, axes = np.linalg.svd(in_z := roots @ self.factor, full_matrices=False)
+        axes *= in_z.any(axis=0)  # noise must not move a variable that nothing depends on
         shortening = axes * (1 - 1 / np.hypot(1.0, sizes))[:, None]
         scaling = self.factor - self.factor @ axes.T @ shortening
         slopes, errors = self._planes(d)

@@ -69,7 +69,9 @@ class Face:
         rank = int(np.sum(np.abs(np.diag(triangle)) > _DEPENDENT))
         kept = order[:rank]
         self._held, self._rows, self._norms = indices[kept], rows[kept], norms[kept]
-        self._basis, self._triangle = basis[:, :rank], triangle[:rank, :rank]
+        # A variable that no row has must stay exactly where it is: noise would give it a slope.
+        self._basis = basis[:, :rank] * self._rows.any(axis=0, keepdims=True).T
+        self._triangle = triangle[:rank, :rank]
 
     def _delete(self, place: int) -> None:
         is_kept = np.arange(len(self._held)) != place

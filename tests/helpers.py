@@ -54,3 +54,10 @@ class Recorder:
     def __call__(self, x):
         self.points.append(x.copy())
         return self.oracle(x)
+
+
+class Failing:
+    """A QP backend that leaves everything to the repair."""
+
+    def solve(self, qp):
+        return None

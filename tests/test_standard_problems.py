@@ -2,6 +2,7 @@
 
 from statistics import geometric_mean
 
+import applications
 import duals
 import numpy as np
 import pytest
@@ -50,7 +51,25 @@ def test_classic_on_each_backend(name, qp, capfd):
 def test_calls_on_the_classic_16():
     classic = list(map(standard, problems.CLASSIC))
     assert len(classic) == 16
-    assert geometric_mean(bt.minimize(one.oracle, one.x0).nfev for one in classic) <= 30
+    assert geometric_mean(bt.minimize(one.oracle, one.x0).nfev for one in classic) <= 22
+
+
+@pytest.mark.parametrize(
+    ("name", "calls"),
+    [
+        ("median regression", 160),
+        ("support vectors", 250),
+        ("spectral norm", 130),
+        ("low-pass filter", 110),
+        ("total variation", 500),
+        ("facility dual", 200),
+        ("tail risk", 60),
+    ],
+)
+def test_applications(name, calls):
+    problem, constraints = applications.task(name, applications.HELD_OUT[name]())
+    result = bt.minimize(problem.oracle, problem.x0, maxfev=calls, **constraints)
+    assert_optimal(result, problem.f_star)
 
 
 @pytest.mark.parametrize("name", problems.CLASSIC)
@@ -109,9 +128,9 @@ def test_scalable(name, n, calls):
 
 @pytest.mark.skipif(not duals.has_data(), reason="BUNDLETR_DATA does not give the instances")
 @pytest.mark.parametrize(
-    ("name", "calls"), [("berlin52", 100), ("pcb442", 1500), ("scp41", 300), ("scpa1", 700)]
+    ("name", "calls"), [("berlin52", 100), ("pcb442", 500), ("scp41", 300), ("scpa1", 700)]
 )
 def test_lagrangian_duals(name, calls):
-    problem, bounds = duals.dual(name)
-    result = bt.minimize(problem.oracle, problem.x0, bounds=bounds, maxfev=calls)
+    problem, constraints = duals.dual(name)
+    result = bt.minimize(problem.oracle, problem.x0, maxfev=calls, **constraints)
     assert_optimal(result, problem.f_star)

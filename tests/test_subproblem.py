@@ -6,6 +6,7 @@ from itertools import pairwise
 import cvxpy as cp
 import numpy as np
 import pytest
+from helpers import Failing
 from scipy import sparse
 
 from subproblems import DAQP, OSQP, Cvxpy, Polyhedron, QPSolution, solve_bundle_qp
@@ -145,11 +146,6 @@ def test_units_do_not_matter(f_unit, x_unit):
     cuts, errors = random_bundle(np.random.default_rng(1), 5, 12)
     scaled = solve_bundle_qp(cuts * f_unit / x_unit, errors * f_unit, x_unit**2 / f_unit)
     assert scaled.d / x_unit == pytest.approx(solve_bundle_qp(cuts, errors, 1.0).d, abs=1e-7)
-
-
-class Failing:
-    def solve(self, qp):
-        return None
 
 
 class Lying:

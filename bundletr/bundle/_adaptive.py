@@ -16,7 +16,7 @@ _CROWDED = 0.92  # a model that merges cuts cannot become exact, so it is truste
 class AdaptiveBisection(Bisection):
     """No fixed limits on t, interpolation inside the bracket, and a radius for β that grows."""
 
-    interval = (0.0, math.inf)
+    interval, follows_the_metric = (0.0, math.inf), True
 
     def __init__(self, t: float, radius: float) -> None:
         super().__init__(t)
@@ -25,9 +25,6 @@ class AdaptiveBisection(Bisection):
 
     def weight(self, violation: Violation) -> float:
         return self._radius / violation.distance if violation.distance > self._radius else 1.0
-
-    def rescale(self, factor: float) -> None:
-        self.t, self.lower, self.upper = factor * self.t, factor * self.lower, factor * self.upper
 
     def _decreases_enough(self, trial: Trial) -> bool:
         return trial.actual >= DESCENT * trial.predicted

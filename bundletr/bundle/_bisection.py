@@ -49,6 +49,7 @@ class Bisection(ABC):
 
     interval: tuple[float, float]
     is_fixed = False  # whether the user chose t
+    follows_the_metric = False  # whether the metric may learn a scale, and change t for it
     needs_one_metric = False  # for all the trials from one centre
 
     def __init__(self, t: float) -> None:
@@ -59,8 +60,8 @@ class Bisection(ABC):
         self.t = t
         self.lower, self.upper = self.interval
 
-    def rescale(self, factor: float) -> None:  # noqa: B027
-        """The metric suggests this factor for t. A scheme is free to ignore it."""
+    def rescale(self, factor: float) -> None:
+        self.t, self.lower, self.upper = factor * self.t, factor * self.lower, factor * self.upper
 
     def retreat(self, share: float) -> None:
         """Only this share of the step gave a finite value, so no longer step is sought."""

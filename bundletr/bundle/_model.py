@@ -58,10 +58,10 @@ class CuttingPlaneModel:
         if self.nonlinear is not None:
             self.nonlinear.move_to(point)
 
-    def learn(self, point: Evaluation, eps: float, t: float = 1.0) -> float:
+    def learn(self, point: Evaluation, eps: float, t: float | None = None) -> float:
         """Keep the cuts, and adapt the metric in the variables that no bound or kink holds.
 
-        Return the factor for t that goes with the new metric.
+        Given t, return the factor for it that goes with the new metric.
         """
         self.bundle.units, factor = self.metric.units, 1.0
         self.bundle.add(point, eps)

@@ -192,7 +192,7 @@ class BundleTrustRegion(Method):
 
 def _is_plain(problem: Problem) -> bool:
     region, objective = problem.constraints.region, problem.objective
-    bounds = np.count_nonzero(np.isfinite(region.lower) | np.isfinite(region.upper))
+    bounds = int(np.sum(np.isfinite(region.lower) | np.isfinite(region.upper)))
     has_few_rows = bounds + len(region.row_lower) <= _FULL_METRIC_UP_TO
     return has_few_rows and objective.known is None and problem.nonlinear is None
 

@@ -54,7 +54,8 @@ class State:
         if self.pieces is not None:
             rounding = self.problem.objective.value_size(point) + abs(self.centre.value)
             self.pieces.learn(point, misses, 8 * self.problem.oracle.eps * rounding)
-        self.bisection.rescale(self.model.learn(point, self.problem.oracle.eps, self.bisection.t))
+        t = self.bisection.t if self.bisection.follows_the_metric else None
+        self.bisection.rescale(self.model.learn(point, self.problem.oracle.eps, t))
         if self.guard.is_wrong:
             self.share.stop_probing()
         return is_suspect

@@ -44,7 +44,7 @@ def relative_search(
 class RelativeTest(AdaptiveBisection):
     """A step is serious once it passes (CA1), or its error is too small to matter."""
 
-    needs_one_metric = True
+    needs_one_metric, follows_the_metric = True, False
 
     def __init__(self, t: float, radius: float, steps: Steps | None, sigma: float) -> None:
         super().__init__(steps(0) if steps else t, radius)
