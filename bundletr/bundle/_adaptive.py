@@ -8,7 +8,7 @@ DESCENT = 0.1  # M: the share of the predicted decrease that a serious step must
 _STEEP = 0.8  # a trial that keeps this share of the predicted slope was too short
 _LARGE_ERROR = 3.0  # a cut with a larger error, in predicted decreases, says that t is too long
 _CLOSED = 4.0  # a bracket narrower than this factor is not searched further
-_MOST_GROWTH, _USUAL_CUT, _DEEPEST_CUT = 10.0, 0.5, 1e-3  # factors on t in one trial
+_MOST_GROWTH, _USUAL_CUT, _DEEPEST_CUT = 10.0, 0.25, 1e-3  # factors on t in one trial
 _MANY_SERIOUS_STEPS, _MANY_NULL_STEPS = 4, 10  # in a row at one t: double it, or halve it
 _CROWDED = 0.92  # a model that merges cuts cannot become exact, so it is trusted less each time
 

@@ -113,8 +113,8 @@ class CuttingPlaneModel:
 
     @property
     def can_become_exact(self) -> bool:
-        """Not with merged or safeguarded cuts, which need a metric that changes slowly."""
-        return not (self.is_local or self.bundle.merges)
+        """Not with merged or safeguarded cuts or curved rows, which need a steadier metric."""
+        return self.nonlinear is None and not (self.bundle.is_safeguarded or self.bundle.merges)
 
     @property
     def bend(self) -> float:
