@@ -16,7 +16,7 @@ from subproblems._arrays import Array
 from ..model._tolerance import Tolerance
 from ._model import CuttingPlaneModel
 
-_WORTH_A_CALL = 0.9  # the predicted decrease, in targets, below which a step is not tried
+_WORTH_A_CALL = 0.8  # the predicted decrease, in targets, below which a step is not tried
 # The semi-axes, in lengths of each variable: the first if rounding lets the QP decide, or else the
 # second. A long reach sees through nearly collinear data, but takes values of t that only a small
 # QP resolves.
