@@ -20,6 +20,9 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/compare.py
+	$(BIN)/python benchmarks/picture.py
+	$(BIN)/python benchmarks/large.py
+	$(BIN)/python benchmarks/backends.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/sums.py
 	$(BIN)/python benchmarks/lasso.py
