@@ -1,6 +1,9 @@
 """Nonsmooth constrained optimization from a value and one subgradient."""
 
-from . import problems, searches
+import importlib
+from types import ModuleType
+
+from . import _scipy, problems, searches  # noqa: F401  (_scipy completes the method objects)
 from ._check_kkt import KKTReport, check_kkt
 from ._check_oracle import OracleReport, check_oracle
 from ._decompose import Decomposition, decompose
@@ -8,7 +11,10 @@ from ._lasso_path import LassoPath, lasso_path
 from ._least_squares import least_squares
 from ._minimize import minimize
 from .bundle._options import BundleTrustRegion
+from .bundle._users_rule import TrialStep
 from .constrained._options import SQP, AugmentedLagrangian, Barrier, Penalty, TrustRegionSQP
+from .custom._method import CustomMethod
+from .custom._task import Task
 from .dc._options import ProximalDC
 from .dual._blocks import UnboundedBlock
 from .ellipsoid._options import EllipsoidBundle
@@ -39,6 +45,7 @@ __all__ = [
     "BundleTrustRegion",
     "Certificate",
     "Composite",
+    "CustomMethod",
     "CvxpyTerm",
     "Decomposition",
     "EllipsoidBundle",
@@ -59,7 +66,9 @@ __all__ = [
     "Status",
     "Step",
     "Sum",
+    "Task",
     "Term",
+    "TrialStep",
     "TrustRegion",
     "TrustRegionSQP",
     "UnboundedBlock",
@@ -72,3 +81,10 @@ __all__ = [
     "problems",
     "searches",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    """Load the modules that need an extra when they are first used."""
+    if name not in ("estimators", "plot"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return importlib.import_module(f".{name}", __name__)

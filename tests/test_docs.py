@@ -1,17 +1,23 @@
-"""The code that the README, the manual and the examples show, and what an import loads."""
+"""The code that the README, the manual and the examples show, their links, and the docstrings."""
 
+import importlib
+import inspect
 import re
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+import bundletr as bt
+
 ROOT = Path(__file__).parents[1]
+MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PUBLIC_MODULES = ["subproblems", "subproblems.backends", "bundletr"]
+PUBLIC_MODULES += [f"bundletr.{name}" for name in ("estimators", "plot", "problems", "searches")]
 PAGES = {
     page.name: blocks
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    for page in MANUAL
     if (blocks := re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL))
 }
 
@@ -21,7 +27,41 @@ def test_code_blocks(page):
     names = {}
     for block in PAGES[page]:
         exec(block, names)
-    assert names["res"].success
+    assert "res" not in names or names["res"].success
+
+
+@pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
+def test_links(page):
+    prose = re.sub(
+        r"```.*?```|`[^`\n]*`", "code", page.read_text(encoding="utf-8"), flags=re.DOTALL
+    )
+    for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+@pytest.mark.parametrize("module", PUBLIC_MODULES)
+def test_public_names_document_their_parameters(module):
+    module = importlib.import_module(module)
+    for name in module.__all__:
+        thing = getattr(module, name)
+        if not (inspect.isfunction(thing) or inspect.isclass(thing)):
+            continue
+        text = inspect.getdoc(thing) or ""
+        assert text, name
+        entries = re.findall(r"^(\*{0,2}\w+(?:, \w+)*)(?: :.*)?$", text, re.MULTILINE)
+        documented = set(re.findall(r"\w+", " ".join(entries)))
+        assert set(parameters_of(thing)) <= documented, name
+
+
+def parameters_of(thing):
+    """Of what users call. The library makes the other objects, which document attributes."""
+    if inspect.isclass(thing) and ("__init__" not in vars(thing) or thing is bt.Task):
+        return []
+    return inspect.signature(thing).parameters.keys() - {"unknown"}
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
@@ -35,13 +75,3 @@ def test_demo_agrees_with_cvxpy():
     assert names["result"].success
     assert names["result"].fun == pytest.approx(names["reference"].value, rel=1e-6)
     assert names["result"].nfev < 250
-
-
-@pytest.mark.parametrize(
-    ("package", "absent"),
-    [*(("bundletr", name) for name in ("cvxpy", "osqp", "dask")), ("subproblems", "bundletr")],
-)
-def test_imports(package, absent):
-    code = f"import sys, {package}; print({absent!r} in sys.modules)"
-    run = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
-    assert (run.stdout.strip(), run.stderr) == ("False", "")

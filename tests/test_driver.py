@@ -180,7 +180,20 @@ def test_progress_only_when_asked(capfd):
     solve(progress=True)
     out, err = capfd.readouterr()
     assert out == ""
-    assert "calls=" in err
+    assert all(f"{name}=" in err for name in ("value", "predicted", "violation", "calls"))
+
+
+@pytest.mark.parametrize("method", ["bundle-tr", "bfgs", "trust-sqp"])
+def test_the_iteration_table_is_logged(method, caplog):
+    solve(method=method, maxiter=5)
+    assert not caplog.records
+    with caplog.at_level("INFO", "bundletr"):
+        result = solve(method=method, maxiter=5)
+    header, *rows, ending = (record.getMessage() for record in caplog.records)
+    assert header.split() == ["iteration", *result.history]
+    assert [float(row.split()[1]) for row in rows] == pytest.approx(result.history["value"])
+    assert {len(row) for row in rows} == {len(header)}
+    assert f"ITERATION_LIMIT after {result.nfev} calls" in ending
 
 
 def test_global_state_is_left_alone():

@@ -200,3 +200,9 @@ def solve(term, **options):
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((ValueError, TypeError), match=message):
         mistake()
+
+
+@pytest.mark.parametrize("penalty", [bt.L1, bt.SCAD, bt.MCP])
+def test_weights_of_the_wrong_shape_name_their_term(penalty):
+    with pytest.raises(ValueError, match=f"the weight of {penalty.__name__} has shape"):
+        bt.minimize(bt.Quadratic(1.0, np.ones(3)) + penalty([1, 2]), np.zeros(3))

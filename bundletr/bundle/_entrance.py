@@ -17,8 +17,8 @@ from subproblems._standard import Accuracy
 from ..model._constraints import Constraints
 from ..model._feasibility import find_anchor, project
 from ..model._objective import Evaluation
+from ..run import _endings as endings
 from ..run._status import Stop
-from . import _endings as endings
 from ._model import CuttingPlaneModel
 from ._rows import wall_margins
 from ._store import WALL

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..run import _endings as endings
 from ..run._method import Iteration
 from ..run._status import Status, Stop
-from . import _endings as endings
 from ._diagnosis import faulty_row
 from ._state import State
 

@@ -10,7 +10,8 @@ from ..model._objective import Evaluation
 from ..model._oracle import ORACLE_ROUNDING
 from ..model._problem import Problem
 from ..model._tolerance import Tolerance
-from ._convexity import NOISE_LIMIT, Contradiction, Misses, audit_point, contradiction
+from ._audit import audit_point
+from ._convexity import NOISE_LIMIT, Contradiction, Misses, contradiction
 from ._diagnosis import diagnose
 from ._store import Bundle
 

@@ -7,7 +7,8 @@ from subproblems._arrays import EPS, Array, Indices, or_one, row_norms
 
 from ..model._nonlinear import Limits, NonlinearConstraints
 from ..model._objective import Evaluation
-from ._convexity import NOISE_LIMIT, audit_step, contradiction
+from ._audit import audit_step
+from ._convexity import NOISE_LIMIT, contradiction
 from ._curvature import Curvature
 from ._rows import Rows
 from ._store import Bundle

@@ -35,6 +35,7 @@ from ._search import BundleSearch
 from ._state import State
 from ._store import Bundle
 from ._subproblem import GAP, Subproblem
+from ._users_rule import Rule, UsersBisection
 
 # Variables. Bounds and known terms cost a row each in a full metric, and next to nothing otherwise.
 _FULL_METRIC_UP_TO, _FULL_METRIC_IF_PLAIN = 100, 500
@@ -63,6 +64,8 @@ class BundleTrustRegion(Method):
     max_models : int, optional
         The most cutting-plane models for a sum of black boxes; neighbours share one. By default
         50, and fewer where a round's cuts would hold over 100,000 numbers or `max_cuts` is small.
+    rule : callable, optional
+        ``rule(trial)`` gets a `TrialStep` and returns the next t, in place of the bisection.
     scheme : optional
         Set by `published`.
     """
@@ -75,6 +78,7 @@ class BundleTrustRegion(Method):
     max_cuts: int | None = None
     _: KW_ONLY
     max_models: int | None = None
+    rule: Rule | None = None
     scheme: PublishedScheme | None = None
 
     def __post_init__(self) -> None:
@@ -84,6 +88,8 @@ class BundleTrustRegion(Method):
             require_count(self.max_cuts, "max_cuts", 2)
         if self.max_models is not None:
             require_count(self.max_models, "max_models", 1)
+        if not (self.rule is None or callable(self.rule)):
+            raise TypeError(f"rule is {describe(self.rule)}; expected a callable or None")
         if not isinstance(self.scheme, PublishedScheme | None):
             raise TypeError(f"scheme is {describe(self.scheme)}; only published() sets it")
 
@@ -126,6 +132,8 @@ class BundleTrustRegion(Method):
         self, problem: Problem, tol: float, memory: Any, rule: NewBisection, gap: float
     ) -> BundleSearch:
         """A run with this rule for t and for serious steps, and this relative gap in its QPs."""
+        if self.rule is not None and rule != self._bisection:
+            raise ValueError("inner has a rule for t; the proximal methods take `step` for that")
         if has_equalities := problem.nonlinear is not None and problem.nonlinear.has_equalities:
             problem.objective.model_the_quadratics()
         n, known, tolerance = problem.n, problem.objective.known, Tolerance(tol)
@@ -161,6 +169,8 @@ class BundleTrustRegion(Method):
         )
 
     def _bisection(self, t: float, radius: float) -> Bisection:
+        if self.rule is not None:
+            return UsersBisection(t, radius, self.rule)
         if self.scheme is None:
             return AdaptiveBisection(t, radius)
         return PublishedBisection(t, self.scheme)

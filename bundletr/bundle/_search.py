@@ -5,9 +5,9 @@ from typing import Any
 
 from subproblems import BundleStep
 
+from ..run import _endings as endings
 from ..run._method import Iteration, Proof
 from ..run._status import Stop
-from . import _endings as endings
 from ._finish import Finish
 from ._memory import Memory
 from ._share import step_length

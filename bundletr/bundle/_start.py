@@ -10,10 +10,10 @@ from subproblems._arrays import Array
 
 from ..model._feasibility import find_anchor
 from ..model._objective import Evaluation
+from ..run import _endings as endings
 from ..run._budget import BudgetSpent
 from ..run._method import Iteration
 from ..run._status import Stop
-from . import _endings as endings
 from ._entrance import keep_walls, next_attempt
 from ._memory import Memory, recall
 from ._state import State

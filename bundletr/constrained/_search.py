@@ -8,9 +8,9 @@ import numpy as np
 
 from subproblems import Backend
 
-from ..bundle import _endings as endings
 from ..model._feasibility import find_anchor
 from ..model._problem import Problem
+from ..run import _endings as endings
 from ..run._method import Proof
 from ..run._status import Stop
 from ..smooth._point import ObjectivePoint

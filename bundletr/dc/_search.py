@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ..bundle import _endings as endings
 from ..bundle._adaptive import AdaptiveBisection
 from ..bundle._bisection import Trial
 from ..bundle._search import BundleSearch
 from ..proximal._bundle import WholeSteps
+from ..run import _endings as endings
 from ..run._method import Iteration, Proof
 from ..run._status import Stop
 from ._boost import Boost

@@ -6,10 +6,10 @@ import numpy as np
 
 from subproblems._arrays import Array
 
-from ..bundle import _endings as endings
 from ..bundle._search import BundleSearch
 from ..bundle._store import WALL, Bundle
 from ..model._primal import Primal, combination
+from ..run import _endings as endings
 from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
 from ._blocks import Coupling

@@ -10,11 +10,11 @@ from subproblems._composite.faces import Face
 from subproblems._composite.norms import Box
 from subproblems.backends import as_backend
 
-from ..bundle import _endings as endings
 from ..model._feasibility import find_anchor, project
 from ..model._objective import Evaluation
 from ..model._problem import Problem
 from ..model._tolerance import Tolerance
+from ..run import _endings as endings
 from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
 from ._gap import LEAST_CURVATURE, optimality

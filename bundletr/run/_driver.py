@@ -12,6 +12,7 @@ from subproblems._arrays import Array
 from ..model._inputs import describe
 from ..model._problem import Problem
 from ._budget import Budget, BudgetSpent
+from ._log import Table
 from ._method import Iteration, Search
 from ._progress import Progress
 from ._result import Result, build_result
@@ -71,7 +72,7 @@ class Driver:
         if callback is not None and not callable(callback):
             raise TypeError(f"callback is {describe(callback)}; expected a callable or None")
         self._problem, self._budget, self._present = problem, budget, present
-        self._callback, self._progress = callback, progress
+        self._callback, self._progress, self._table = callback, progress, Table()
         self._rows: list[dict[str, Any]] = []
         self._earlier_seconds, self.has_started = 0.0, False
         problem.oracle.before_call = lambda: budget.allow_call(
@@ -98,7 +99,9 @@ class Driver:
     def run(self, search: Search, method: str, saver: Saver | None) -> Result:
         with np.errstate(all="ignore"):  # inf and NaN are handled on purpose
             try:
-                return self._result(search, method, self._loop(search, saver))
+                stop = self._loop(search, saver)
+                self._table.close(method, stop, self._problem.oracle.calls)
+                return self._result(search, method, stop)
             except BaseException as error:
                 stop = Stop(Status.STOPPED, f"Interrupted by {type(error).__name__}.")
                 with suppress(Exception):  # the first error is the one to report
@@ -135,6 +138,7 @@ class Driver:
         }
         self._rows.append(row)
         self._progress.update(self.iterations, row)
+        self._table.add(self.iterations, row)
 
     def _call_back(self, iteration: Iteration) -> Stop | None:
         if self._callback is None:

@@ -60,11 +60,20 @@ class Method(ABC):
 
     name: ClassVar[str]
     _takes_checkpoint: ClassVar[bool] = False
+    _for_scipy: ClassVar[Any]  # the entry point sets it, so that imports run one way
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         reject_unknown_keywords(options, (field.name for field in fields), cls.__name__)
         return super().__new__(cls)
+
+    def __call__(self, fun: Any, x0: Any, **keywords: Any) -> Any:
+        """Run as the `method` of `scipy.optimize.minimize`.
+
+        Its `options` may hold the keywords of `bundletr.minimize`, this method's own options,
+        ``maxfun`` and ``disp``.
+        """
+        return Method._for_scipy(self, fun, x0, **keywords)
 
     @property
     def _label(self) -> str:

@@ -6,6 +6,8 @@ from typing import Any
 from ..model._inputs import describe
 
 _DELAY_SECONDS = 2.0
+_LAYOUT = "bundletr: {n} it, {elapsed}{postfix}"
+_FORMATS = {"value": ".8g", "predicted": ".1e", "gap": ".1e", "violation": ".1e", "calls": "d"}
 
 
 class Progress:
@@ -24,9 +26,9 @@ class Progress:
         if self._bar is None:
             from tqdm import tqdm
 
-            self._bar = tqdm(desc="bundletr", initial=iterations - 1, file=sys.stderr)
-        text = f"value={row['value']:.8g}, violation={row['violation']:.1e}, calls={row['calls']}"
-        self._bar.set_postfix_str(text, refresh=False)
+            self._bar = tqdm(initial=iterations - 1, file=sys.stderr, bar_format=_LAYOUT)
+        shown = (f"{name}={row[name]:{form}}" for name, form in _FORMATS.items() if name in row)
+        self._bar.set_postfix_str(", ".join(shown), refresh=False)
         self._bar.update()
 
     def close(self) -> None:

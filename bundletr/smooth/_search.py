@@ -8,9 +8,9 @@ from numpy.linalg import norm
 
 from subproblems._arrays import Array
 
-from ..bundle._endings import UNBOUNDED
 from ..model._problem import Problem
 from ..model.terms._composite import Pieces
+from ..run._endings import UNBOUNDED
 from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
 from ._point import ObjectivePoint

@@ -11,9 +11,9 @@ from subproblems._trust.model import TrustStep
 from subproblems._trust.pieces import Cuts
 from subproblems.backends import as_backend
 
-from ..bundle._endings import FEASIBILITY_UNKNOWN, INFEASIBLE
 from ..model._feasibility import find_anchor, project
 from ..model._problem import Problem
+from ..run._endings import FEASIBILITY_UNKNOWN, INFEASIBLE
 from ..run._method import Proof
 from ..run._status import Stop
 from ._hessians import Update

@@ -26,7 +26,9 @@ class _Folded(Term):
 
     def _parts(self) -> tuple[Part, ...]:
         concave = BlackBox(self._flattening, True, is_smooth=True, is_ours=True)
-        return (Part(1.0, L1(self._weights)), Part(-1.0, concave))
+        convex = L1(self._weights)
+        convex._name = self._name
+        return (Part(1.0, convex), Part(-1.0, concave))
 
     def _flattening(self, x: Array, *_: Any) -> tuple[float, Array]:
         weights, sizes = self._weights.ravel(), np.abs(x).ravel()

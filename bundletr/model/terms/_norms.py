@@ -31,7 +31,8 @@ class L1(Term):
     """
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
-        self._weights = checked_weights(weight, "the weight of L1")
+        self._name = "the weight of L1"
+        self._weights = checked_weights(weight, self._name)
 
     def __repr__(self) -> str:
         return f"L1({shown(self._weights)})"
@@ -39,7 +40,7 @@ class L1(Term):
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
         n, weights = math.prod(shape), weight * self._weights
         if weights.size != 1:
-            weights = flat_like(weights, shape, "the weight of L1")
+            weights = flat_like(weights, shape, self._name)
         return replace(Known.zero(n), norms=Norms.l1(np.zeros(n) + weights.ravel()))
 
 

@@ -1,6 +1,6 @@
-"""The ways a bundle run ends, each with its reason and what to try."""
+"""The ways that runs end, each with its reason and what to try."""
 
-from ..run._status import Status, Stop
+from ._status import Status, Stop
 
 OPTIMAL = Stop(Status.OPTIMAL, "The certificate shows the value to be within tol of the optimum.")
 STATIONARY = Stop(
