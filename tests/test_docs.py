@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import bundletr as bt
+from subproblems import Backend
 
 ROOT = Path(__file__).parents[1]
 MANUAL = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -32,9 +33,7 @@ def test_code_blocks(page):
 
 @pytest.mark.parametrize("page", MANUAL, ids=lambda page: page.name)
 def test_links(page):
-    prose = re.sub(
-        r"```.*?```|`[^`\n]*`", "code", page.read_text(encoding="utf-8"), flags=re.DOTALL
-    )
+    prose = re.sub(r"(?s)```.*?```|`[^`\n]*`", "code", page.read_text(encoding="utf-8"))
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", prose):
         linked = page.parent / target if target else page
         assert linked.exists()
@@ -59,7 +58,7 @@ def test_public_names_document_their_parameters(module):
 
 def parameters_of(thing):
     """Of what users call. The library makes the other objects, which document attributes."""
-    if inspect.isclass(thing) and ("__init__" not in vars(thing) or thing is bt.Task):
+    if inspect.isclass(thing) and ("__init__" not in vars(thing) or thing in (bt.Task, Backend)):
         return []
     return inspect.signature(thing).parameters.keys() - {"unknown"}
 

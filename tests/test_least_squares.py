@@ -163,7 +163,7 @@ def test_damped_step_solves_the_damped_normal_equations():
     assert_allclose(damped_step(rows, offset, np.inf), -np.linalg.pinv(rows) @ offset)
     z = damped_step(rows, offset, 0.05)
     dampings = -rows.T @ (offset + rows @ z) / z
-    assert 0.05 <= np.linalg.norm(z) <= 0.055
+    assert (1 - 1e-12) * 0.05 <= np.linalg.norm(z) <= 0.055
     assert_allclose(dampings, abs(dampings[0]))
 
 

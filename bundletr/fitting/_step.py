@@ -4,11 +4,11 @@ import numpy as np
 from scipy import linalg
 
 from subproblems._arrays import EPS, Array
+from subproblems._trust.ball import on_unit_ball
 
 from ._residuals import length
 
 _SLACK = 0.1  # Moré's σ: by how much a step may exceed the radius
-_NEWTON_STEPS = 50
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -21,18 +21,14 @@ def svd(matrix: Array) -> tuple[Array, Array, Array]:
 def damped_step(rows: Array, offset: Array, radius: float) -> Array:
     """The shortest z that minimizes ``|offset + rows @ z|`` with ``|z|`` at most about `radius`.
 
-    The damping λ of Aguila Fumey's (II.1.43) comes from Newton's method on ``1 / |z(λ)|``, which
-    rises to it from 0.
+    This is the damping of Aguila Fumey's (II.1.43), on the singular values.
     """
     left, values, right = svd(rows)
     kept = values > EPS * values.max(initial=0.0)
     values, right, pull = values[kept], right[kept], -left[:, kept].T @ offset
-    z, damping = pull / values, 0.0
-    for _ in range(_NEWTON_STEPS):
-        if not (size := length(z)) > (1 + _SLACK) * radius:
-            break
-        damping += (size / radius - 1) / np.sum((z / size) ** 2 / (values**2 + damping))
-        z = pull * (values / (values**2 + damping))
+    z = pull / values
+    if length(z) > (1 + _SLACK) * radius:
+        z = radius * on_unit_ball(-pull * values / radius, values**2)[0]
     return right.T @ z
 
 

@@ -29,7 +29,18 @@ DC = tuple(_dc.DC)
 
 
 def get(name: str, n: int | None = None) -> Problem:
-    """The small problem of this name or, given `n`, the scalable one with n variables."""
+    """The small problem of this name or, given `n`, the scalable one with n variables.
+
+    Parameters
+    ----------
+    name : str
+        One of `SMALL`, `SCALABLE` or `DC`.
+    n : int, optional
+
+    Returns
+    -------
+    Problem
+    """
     if name in DC:
         return _dc.get(name, n)
     if n is not None:
@@ -42,6 +53,16 @@ def get(name: str, n: int | None = None) -> Problem:
 
 
 def is_available(name: str) -> bool:
-    """Whether `get` has all that it needs for this problem."""
+    """Whether `get` has all that it needs for this problem.
+
+    Parameters
+    ----------
+    name : str
+
+    Returns
+    -------
+    bool
+        False for Shor and TR48 unless ``BUNDLETR_DATA`` names a folder with their tables.
+    """
     require_choice(name, "problem", dict.fromkeys(SMALL + SCALABLE + DC))
     return name not in _small.TABLES or _small.table_path(name) is not None

@@ -15,7 +15,12 @@ _MOST_TRIALS, _GROWTH = 100, 4.0
 
 @dataclass
 class Fixed:
-    """The same step t every time. It is halved only where f is not finite."""
+    """The same step t every time. It is halved only where f is not finite.
+
+    Parameters
+    ----------
+    step : float
+    """
 
     step: float = 1.0
 
@@ -92,7 +97,13 @@ class Wolfe(_Decreasing):
 
 @dataclass(kw_only=True)
 class Bisection:
-    """Bisect on the sign of the slope until it is below `flatness` times the first in size."""
+    """Bisect on the sign of the slope until it is below `flatness` times the first in size.
+
+    Parameters
+    ----------
+    flatness : float
+        Between 0 and 1.
+    """
 
     flatness: float = 0.1
 
@@ -107,7 +118,14 @@ class Bisection:
 
 @dataclass(kw_only=True)
 class GrippoLamparielloLucidi(Armijo):
-    """`Armijo`, with the decrease measured from the largest of the last `memory` values."""
+    """`Armijo`, with the decrease measured from the largest of the last `memory` values.
+
+    Parameters
+    ----------
+    decrease, shrink, first
+        As for `Armijo`.
+    memory : int
+    """
 
     memory: int = 10
     _values: deque[float] = field(init=False, repr=False, compare=False)
@@ -127,6 +145,8 @@ class ZhangHager(Armijo):
 
     Parameters
     ----------
+    decrease, shrink, first
+        As for `Armijo`.
     eta : float
         The factor by which a value's weight in the mean falls at each step, from 0 to 1.
     wolfe : bool

@@ -18,7 +18,7 @@ def exact_step(g: Array, hessian: Array, radius: float) -> TrustStep:
         return _step(g, hessian, newton)
     values, vectors = np.linalg.eigh(hessian)
     least = min(values[0], 0.0)
-    u, extra = _on_unit_ball(g @ vectors / radius, values - least)
+    u, extra = on_unit_ball(g @ vectors / radius, values - least)
     if extra == 0 and least < 0:  # the hard case: g has no part along the least eigenvector
         u[0] = np.sqrt(max(1 - float(u @ u), 0.0))
     return _step(g, hessian, radius * (vectors @ u))._replace(shift=float(extra - least))
@@ -34,7 +34,7 @@ def double_dogleg_step(g: Array, hessian: Array, radius: float) -> TrustStep:
     return _dogleg(g, hessian, radius, _BIAS)
 
 
-def _on_unit_ball(g: Array, gaps: Array) -> tuple[Array, float]:
+def on_unit_ball(g: Array, gaps: Array) -> tuple[Array, float]:
     """``u = -g / (gaps + s)`` for the least s ≥ 0 with ``norm(u) <= 1``, and s.
 
     ``1 / norm(u)`` is concave in s, so Newton's method rises to the root from a lower bound.

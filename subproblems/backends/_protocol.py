@@ -15,7 +15,11 @@ class QuadraticProgram:
 
     Attributes
     ----------
-    guess : ndarray
+    hessian : ndarray or sparse array, shape (n, n)
+    linear : ndarray, shape (n,)
+    rows : ndarray or sparse array, shape (m, n)
+    lower, upper : ndarray, shape (m,)
+    guess : ndarray, shape (m,)
         Multipliers of a nearby problem, one per row, which a backend may start from.
     """
 
@@ -31,7 +35,11 @@ class QuadraticProgram:
 class QPSolution:
     """A point and one multiplier per row: ``hessian @ x + linear + rows.T @ multipliers = 0``.
 
-    A multiplier is positive at an upper limit and negative at a lower one.
+    Attributes
+    ----------
+    x : ndarray, shape (n,)
+    multipliers : ndarray, shape (m,)
+        Positive at an upper limit and negative at a lower one.
     """
 
     x: Array
