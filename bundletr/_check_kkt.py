@@ -60,8 +60,8 @@ def check_kkt(
     x: ArrayLike,
     *,
     args: Any = (),
-    jac: bool | Callable[..., Any] | None = None,
-    hess: Callable[..., Any] | None = None,
+    jac: bool | str | Callable[..., Any] | None = None,
+    hess: str | Callable[..., Any] | None = None,
     bounds: Any = None,
     constraints: Any = (),
     tol: float = DEFAULT_TOL,
@@ -73,8 +73,9 @@ def check_kkt(
     fun, args, jac, bounds, constraints
         As for `minimize`.
     x : array_like
-    hess : callable, optional
+    hess : callable, "jax" or "torch", optional
         The Hessian of `fun`, for the second-order test. The constraints' come from differences.
+        The name of a library must be that in `jac`.
     tol : float
 
     Returns

@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from subproblems._arrays import Array
 
-from .model._inputs import require_count
+from .model._autodiff import Autodiff
+from .model._inputs import require_count, starting_point
 from .model._objective import Evaluation
 from .model._oracle import ORACLE_ROUNDING
 from .model._problem import Problem
-from .model.terms._algebra import Term
+from .model._scipy_forms import read_bounds
+from .model.terms._algebra import Sum, Term, differentiated, objective_parts
 
 _DISTANCES = (0.5, 1e-5, 1.0, 1e-3, 0.1, 10.0, 0.3)  # of the samples, in sizes of the variables
 _NEGLIGIBLE = 1e-9  # of the changes in value: an oracle may be this inexact
@@ -58,7 +60,7 @@ def check_oracle(
     x0: ArrayLike,
     *,
     args: Any = (),
-    jac: bool | Callable[..., Any] | None = None,
+    jac: bool | str | Callable[..., Any] | None = None,
     bounds: Any = None,
     samples: int = 100,
     seed: int = 0,
@@ -89,7 +91,9 @@ def check_oracle(
     least_eps = 0.0
     if isinstance(fun, Term):  # as a whole, and with the subgradient that calling it gives
         least_eps = max((getattr(part.term, "_eps", 0.0) for part in fun._parts()), default=0.0)
-        fun = fun.__call__
+        autodiff = Autodiff(*read_bounds(bounds, starting_point(x0).shape))
+        parts = objective_parts(fun, jac if isinstance(jac, str) else None)
+        fun = Sum._of(differentiated(parts, autodiff)).__call__
     problem = Problem(fun, x0, jac or True, args, bounds, ())
     points = _sample(problem, require_count(samples, "samples", 2), np.random.default_rng(seed))
     if len(points) < 2:

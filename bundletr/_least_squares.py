@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from ._run import RunOptions, reject_unknown, run
 from .fitting._options import METHODS
 from .fitting._search import FitSearch
+from .model._batch import BlackBox
 from .model._inputs import require_choice
 from .model._oracle import check_callables
 from .model._problem import Problem
@@ -20,7 +21,7 @@ def least_squares(
     residuals: Callable[..., Any],
     x0: ArrayLike,
     *,
-    jac: Callable[..., Any] | bool | None = None,
+    jac: Callable[..., Any] | bool | str | None = None,
     method: str = "lm",
     bounds: Any = None,
     args: Any = (),
@@ -43,10 +44,10 @@ def least_squares(
         trial point shortens the step.
     x0 : array_like
         The start, with n entries in any shape.
-    jac : callable or True, optional
+    jac : callable, True, "jax" or "torch", optional
         ``jac(x, *args)`` returns the m by n Jacobian; True if `residuals` returns it as the second
-        of a pair. It is checked against differences before the run ends. By default differences
-        take its place, at about 2 n calls each time.
+        of a pair; or the library that `residuals` is written in. It is checked against differences
+        before the run ends. By default differences take its place, at about 2 n calls each time.
     method : {"lm", "gauss-newton"}
         Levenberg-Marquardt with Moré's scaling, or Gauss-Newton with a backtracking search.
     bounds : Bounds or sequence of (low, high), optional
@@ -77,7 +78,10 @@ def least_squares(
     check_callables(residuals, jac, "residuals")
     if isinstance(residuals, Term):
         raise TypeError("residuals is a term; expected a function that returns an array")
-    problem = Problem(residuals, x0, jac, args, bounds, ())
+    problem = Problem(residuals, x0, None if isinstance(jac, str) else jac, args, bounds, ())
+    if isinstance(jac, str):
+        function = problem.autodiff.wrap(residuals, jac, "residuals")
+        problem.oracle.boxes = [BlackBox(function, function.slope)]
     budgets = (maxfev, maxiter, time_limit)
     options = RunOptions(tol, budgets, callback, progress, warm_start, checkpoint, None)
     return run(problem, METHODS[method], options, present=_present)

@@ -10,6 +10,7 @@ from scipy.optimize import NonlinearConstraint
 
 from subproblems._arrays import EPS, Array
 
+from ._autodiff import Autodiff, require_library
 from ._differences import central_differences
 from ._inputs import (
     as_ndarray,
@@ -24,6 +25,7 @@ from ._scipy_forms import read_limits
 
 _FEASIBLE = 1e-7  # the violation that counts as none; relative, for a row whose terms are below 1
 _ROUNDING = 16 * EPS
+_SCIPY_DIFFERENCES = ("2-point", "3-point", "cs")
 
 
 class Limits(NamedTuple):
@@ -47,7 +49,7 @@ class Limits(NamedTuple):
 class _Function:
     """One of the user's constraint objects."""
 
-    def __init__(self, given: Any, name: str, shape: tuple[int, ...]) -> None:
+    def __init__(self, given: Any, name: str, shape: tuple[int, ...], autodiff: Autodiff) -> None:
         self.name, self._shape = name, shape
         self._args: Any = ()
         if isinstance(given, NonlinearConstraint):
@@ -64,6 +66,10 @@ class _Function:
             raise TypeError(f"the fun of {name} is {describe(self._fun)}; expected a callable")
         if not (jac is None or callable(jac) or isinstance(jac, str | bool)):
             raise TypeError(f"the jac of {name} is {describe(jac)}; expected a callable")
+        if isinstance(jac, str) and jac not in _SCIPY_DIFFERENCES:
+            require_library(jac, f"the jac of {name}")
+            self._fun = autodiff.wrap(self._fun, jac, name)
+            jac = self._fun.slope
         self._jac = jac if callable(jac) else None
         self._args = tuple(self._args) if isinstance(self._args, tuple | list) else (self._args,)
         self._users_error_state: Any = np.geterr()
@@ -122,8 +128,9 @@ class NonlinearConstraints:
     def __init__(
         self, given: dict[int, Any], shape: tuple[int, ...], x0: Array, box: tuple[Array, Array]
     ) -> None:
+        autodiff = Autodiff(*box)
         self._functions = {
-            i: _Function(one, f"constraints[{i}]", shape) for i, one in given.items()
+            i: _Function(one, f"constraints[{i}]", shape, autodiff) for i, one in given.items()
         }
         self.differences: Callable[..., Array] = central_differences
         self._box, limits, at_x0, self.uses_differences = box, [], [], False

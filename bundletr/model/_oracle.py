@@ -12,6 +12,7 @@ import numpy as np
 
 from subproblems._arrays import EPS, Array
 
+from ._autodiff import require_library
 from ._batch import Batch, BlackBox, Wall
 from ._differences import central_differences
 from ._inputs import describe
@@ -41,9 +42,12 @@ Round = Callable[[Array, Only], Sample]
 def check_callables(fun: Any, jac: Any, name: str = "fun") -> None:
     if not callable(fun):
         raise TypeError(f"{name} is {describe(fun)}; expected a callable")
-    if not (jac is None or isinstance(jac, bool | np.bool_) or callable(jac)):
-        kind = ValueError if isinstance(jac, str) else TypeError
-        raise kind(f"jac is {describe(jac)}; expected None, True or a callable")
+    if isinstance(jac, str):
+        require_library(jac)
+    elif not (jac is None or isinstance(jac, bool | np.bool_) or callable(jac)):
+        raise TypeError(
+            f"jac is {describe(jac)}; expected None, True, a callable, 'jax' or 'torch'"
+        )
 
 
 class CountedOracle:

@@ -10,6 +10,7 @@ import numpy as np
 from subproblems._arrays import Array, Matrix, or_one
 from subproblems._composite.smooth import Form, Smooth
 
+from ._autodiff import Autodiff, advice_on_nan
 from ._constraints import Constraints
 from ._differences import smooth_differences
 from ._inputs import describe, read_matrix, require_memory, starting_point
@@ -18,7 +19,7 @@ from ._objective import Evaluation, Objective, Tilt
 from ._oracle import CountedOracle, Sample
 from ._scipy_forms import sort_constraints
 from ._workers import check_executor
-from .terms._algebra import objective_parts
+from .terms._algebra import differentiated, objective_parts
 
 
 class Incumbent(NamedTuple):
@@ -45,19 +46,28 @@ class Problem:
     ) -> None:
         start = starting_point(x0)
         self.shape, self.n = start.shape, start.size
-        self.objective = Objective(objective_parts(fun, jac), args, self.shape)
-        self.oracle = self.objective.oracle
-        if not (hess is None or callable(hess)):
-            raise TypeError(f"hess is {describe(hess)}; expected a callable or None")
-        self._hess, self.has_hessian = hess, hess is not None
+        parts = objective_parts(fun, jac)
         linear, nonlinear = sort_constraints(constraints)
         self.constraints = Constraints(bounds, linear, self.shape)
         self.x0 = self.constraints.clip(start.ravel())
         self._box = (self.constraints.region.lower, self.constraints.region.upper)
+        self.autodiff = Autodiff(*self._box)
+        self.objective = Objective(differentiated(parts, self.autodiff), args, self.shape)
+        self.oracle = self.objective.oracle
+        self._hess, self.has_hessian = self._read_hess(hess, jac), hess is not None
         self.nonlinear = None
         if nonlinear:
             self.nonlinear = NonlinearConstraints(nonlinear, self.shape, self.x0, self._box)
         self.best = Incumbent(self.x0, math.nan, math.inf)
+
+    def _read_hess(self, hess: Any, jac: Any) -> Any:
+        if hess is None or callable(hess):
+            return hess
+        if isinstance(jac, str) and isinstance(hess, str) and hess == jac:
+            return self.oracle.boxes[0].fun.hessian  # type: ignore[attr-defined]
+        raise TypeError(
+            f"hess is {describe(hess)}; expected a callable, None, or the library that jac names"
+        )
 
     @property
     def uses_differences(self) -> bool:
@@ -205,7 +215,11 @@ class Problem:
             found = "the Jacobian of a constraint is not finite"
         elif math.isfinite(points[0].value):
             found = f"the subgradient has an entry of size {np.abs(points[0].subgradient).max()}"
-        raise ValueError(f"{found} at x0 (within the bounds); expected a start where it is finite")
+        advice = advice_on_nan(box.jac for one in self.oracles for box in one.boxes)
+        raise ValueError(
+            f"{found} at x0 (within the bounds); expected a start where it is finite"
+            + (advice if found.startswith("the subgradient") else "")
+        )
 
     def neighbour(self, x: Array) -> Array | None:
         """A nearby point in no special direction, unless the bounds allow none."""

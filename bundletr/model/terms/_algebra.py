@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from subproblems._arrays import Array
 
+from .._autodiff import Autodiff
 from .._batch import BlackBox
 from .._inputs import describe, real_array
 from .._objective import Objective, Part
@@ -83,11 +84,12 @@ class Oracle(Term):
     ----------
     fun : callable
         ``fun(x, *args)`` returns the value and any one subgradient. It may raise `OutsideDomain`.
-    jac : callable or bool, optional
-        As for `minimize`.
+    jac : callable, bool, "jax" or "torch", optional
+        As for `minimize`. With the name of a library, `fun` is written in it and returns the value
+        alone.
     """
 
-    def __init__(self, fun: Callable[..., Any], jac: bool | Callable[..., Any] | None = None):
+    def __init__(self, fun: Callable[..., Any], jac: bool | str | Callable[..., Any] | None = None):
         check_callables(fun, jac)
         self._box = BlackBox(fun, jac)
 
@@ -156,13 +158,31 @@ def objective_parts(fun: Any, jac: Any) -> tuple[Part, ...]:
     check_callables(fun, jac)
     if not isinstance(fun, Term):
         return (Part(1.0, BlackBox(fun, jac)),)
-    if callable(jac):
-        raise ValueError("jac is a callable, but fun is a term; give it as Oracle(fun, jac)")
+    if callable(jac) or isinstance(jac, str):
+        found = "a callable" if callable(jac) else repr(jac)
+        raise ValueError(f"jac is {found}, but fun is a term; give it as Oracle(fun, jac)")
     return fun._parts()
 
 
+def differentiated(parts: Iterable[Part], autodiff: Autodiff) -> tuple[Part, ...]:
+    """The parts, with callables for every `jac` that names a library."""
+    return tuple(Part(weight, _differentiated(term, autodiff)) for weight, term in parts)
+
+
+def _differentiated(term: Any, autodiff: Autodiff) -> Any:
+    if not isinstance(term, BlackBox):
+        return term
+    if hasattr(term.fun, "_differentiated"):
+        return term._replace(fun=term.fun._differentiated(autodiff))
+    if not isinstance(term.jac, str):
+        return term
+    function = autodiff.wrap(term.fun, term.jac, term.name, is_scalar=True)
+    return term._replace(fun=function, jac=function.slope)
+
+
 def _evaluate(term: Any, x: Array, args: tuple[Any, ...]) -> tuple[float, Array]:
-    objective, free = Objective([Part(1.0, term)], args, x.shape), np.full(x.size, np.inf)
+    free = np.full(x.size, np.inf)
+    objective = Objective(differentiated([Part(1.0, term)], Autodiff(-free, free)), args, x.shape)
     point = objective.complete(*objective.sample(x.ravel()), -free, free)
     if not math.isfinite(point.value):
         return point.value, np.full(x.shape, np.nan)

@@ -8,6 +8,7 @@ import numpy as np
 
 from subproblems._arrays import Array, Indices
 
+from .._autodiff import Autodiff, require_library
 from .._batch import BlackBox
 from .._inputs import describe, precision, real_array, require_choice
 from .._objective import Part
@@ -25,9 +26,9 @@ class Composite(Term):
         The sum of the absolute values, the largest of them, or the largest value.
     inner : callable
         ``inner(x, *args)`` returns m values.
-    jac : callable, optional
-        ``jac(x, *args)`` returns their Jacobian, dense or sparse, of shape (m, n). Without it,
-        finite differences are used.
+    jac : callable, "jax" or "torch", optional
+        ``jac(x, *args)`` returns their Jacobian, dense or sparse, of shape (m, n). Or name the
+        library that `inner` is written in. Without either, finite differences are used.
 
     Examples
     --------
@@ -36,13 +37,15 @@ class Composite(Term):
     """
 
     def __init__(
-        self, outer: str, inner: Callable[..., Any], jac: Callable[..., Any] | None = None
+        self, outer: str, inner: Callable[..., Any], jac: str | Callable[..., Any] | None = None
     ) -> None:
         require_choice(outer, "outer", ("l1", "linf", "max"))
         if not callable(inner):
             raise TypeError(f"inner is {describe(inner)}; expected a callable")
-        if not (jac is None or callable(jac)):
-            raise TypeError(f"jac is {describe(jac)}; expected a callable or None")
+        if isinstance(jac, str):
+            require_library(jac)
+        elif not (jac is None or callable(jac)):
+            raise TypeError(f"jac is {describe(jac)}; expected a callable, 'jax', 'torch' or None")
         self._pieces = Pieces(outer, inner, jac)
 
     def __repr__(self) -> str:
@@ -58,12 +61,18 @@ class Pieces:
 
     outer: str
     inner: Callable[..., Any]
-    jac: Callable[..., Any] | None
+    jac: Any  # the name of a library, until a run makes a callable of it
 
     @property
     def _term_name(self) -> str:
         name = getattr(self.inner, "__name__", type(self.inner).__name__)
         return f"Composite({self.outer!r}, {name})"
+
+    def _differentiated(self, autodiff: Autodiff) -> "Pieces":
+        if not isinstance(self.jac, str):
+            return self
+        function = autodiff.wrap(self.inner, self.jac, "inner")
+        return Pieces(self.outer, function, function.slope)
 
     def __call__(self, x: Array, *args: Any) -> Any:
         values = self.values(x.copy(), *args)

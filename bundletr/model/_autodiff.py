@@ -1,0 +1,150 @@
+"""A function written in JAX or PyTorch, as plain callables for its values and derivatives."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from subproblems._arrays import EPS, Array
+
+from ._autodiff_jax import jax_program
+from ._autodiff_torch import torch_program
+from ._extras import import_extra
+from ._inputs import describe, suggest
+
+_BUILDERS = {"jax": jax_program, "torch": torch_program}
+_NUDGE = 32 * EPS  # relative: enough to survive rounding, and within the error allowed to a cut
+_SIZE_OF_ZERO = 1e-10  # an entry of 0 moves as one of this size would
+_WIDE_NUDGE = 1e-13  # of entries counted as at least 1, where rounding has swallowed the first
+_PROBE = 1e-4  # likewise, to see whether a function without slope is flat
+
+
+def require_library(name: str, keyword: str = "jac") -> None:
+    if name not in _BUILDERS:
+        advice = suggest(name, list(_BUILDERS))
+        raise ValueError(f"{keyword} is {describe(name)}; {advice}, or a callable")
+    import_extra(name, name, f"jac={name!r}")
+
+
+class Autodiff:
+    """Differentiates the functions of one run, within its bounds.
+
+    No program outlives the run, since a compiled one has frozen the data that it refers to.
+    """
+
+    def __init__(self, lower: Array, upper: Array) -> None:
+        self.lower, self.upper = lower, upper
+        self.programs: dict[tuple[int, int], Callable[[Array], Array]] = {}
+        self._run, self._count = uuid.uuid4(), 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _in_worker, (self._run, self.lower, self.upper)
+
+    def wrap(
+        self, fun: Callable[..., Any], library: str, name: str, is_scalar: bool = False
+    ) -> Differentiable:
+        self._count += 1
+        return Differentiable(fun, library, name, is_scalar, self, self._count)
+
+    def beside(self, x: Array, distances: Array) -> Array:
+        """A point up to this far from x in no special direction, and within the bounds."""
+        lower, upper = self.lower.reshape(x.shape), self.upper.reshape(x.shape)
+        move = distances * (0.6 + 0.4 * np.cos(np.arange(1.0, x.size + 1) ** 2)).reshape(x.shape)
+        return np.asarray(np.clip(np.where(x + move <= upper, x + move, x - move), lower, upper))
+
+
+def _in_worker(run: uuid.UUID, lower: Array, upper: Array) -> Autodiff:
+    """A pool unpickles its task in every round, and must not compile it every time."""
+    autodiff = Autodiff(lower, upper)
+    autodiff.programs = _programs_of(run)
+    return autodiff
+
+
+@lru_cache(maxsize=4)
+def _programs_of(run: uuid.UUID) -> dict[Any, Any]:
+    return {}
+
+
+@dataclass(frozen=True, eq=False)
+class Differentiable:
+    """The user's function with NumPy arrays in and out. Its `args` must not change."""
+
+    fun: Callable[..., Any]
+    library: str
+    name: str
+    is_scalar: bool
+    autodiff: Autodiff
+    number: int
+
+    def __call__(self, x: Array, *args: Any) -> Array:
+        return self._derivative(0, x, args)
+
+    def slope(self, x: Array, *args: Any) -> Array:
+        """The gradient or Jacobian, from a point within rounding of x.
+
+        Exactly on a kink, the chain rule may give NaN, or numbers that are no subgradient, such as
+        0 for ``relu(x) - relu(-x)`` at 0. Beside the kink it gives a true gradient.
+        """
+        slope = self._beside(1, x, args)
+        if not slope.any():
+            self._require_flat(x, args)
+        return slope if self.is_scalar else slope.reshape(-1, x.size)
+
+    def hessian(self, x: Array, *args: Any) -> Array:
+        return self._beside(2, x, args).reshape(x.size, x.size)
+
+    def _beside(self, order: int, x: Array, args: tuple[Any, ...]) -> Array:
+        near = _NUDGE * np.where(x == 0, _SIZE_OF_ZERO, np.abs(x))
+        for distances in (near, 0 * near, _WIDE_NUDGE * np.maximum(np.abs(x), 1.0)):
+            derivative = self._derivative(order, self.autodiff.beside(x, distances), args)
+            if np.isfinite(derivative).all():
+                break
+        return derivative
+
+    def _require_flat(self, x: Array, args: tuple[Any, ...]) -> None:
+        """A slope of 0 would end the run, so it must not come from a broken chain of operations."""
+        y = self.autodiff.beside(x, _PROBE * np.maximum(np.abs(x), 1.0))
+        if self._derivative(1, y, args).any():
+            return
+        here, there = self(x, *args), self(y, *args)
+        if np.isfinite(there).all() and not np.allclose(here, there, rtol=8 * EPS, atol=0):
+            raise ValueError(
+                f"{self.name} changes with x, but {self.library} finds a derivative of 0. Expected "
+                f"{self.library} operations all the way from x to the result, without float(), "
+                ".item(), rounding, a stopped gradient, or a new tensor made from entries of x"
+            )
+
+    def _derivative(self, order: int, x: Array, args: tuple[Any, ...]) -> Array:
+        programs, key = self.autodiff.programs, (self.number, order)
+        if key not in programs:
+            programs[key] = _BUILDERS[self.library](self._checked, args, order, x)
+        return programs[key](x)
+
+    def _checked(self, stack: Callable[[Any], Any], x: Any, *args: Any) -> Any:
+        """The result as one array. `stack` makes one of the library's from a list."""
+        given = self.fun(x, *args)
+        expected = f"with jac={self.library!r}, expected the value alone"
+        if given is None or isinstance(given, dict | str):
+            raise TypeError(f"{self.name} returned {describe(given)}; {expected}")
+        if isinstance(given, tuple | list):
+            if len({np.shape(one) for one in given}) != 1 or (self.is_scalar and len(given) > 1):
+                raise TypeError(f"{self.name} returned {len(given)} items; {expected}")
+            given = stack(given)
+        if self.is_scalar and np.prod(shape := tuple(np.shape(given))) != 1:
+            raise ValueError(f"the value from {self.name} has shape {shape}; expected one number")
+        return given
+
+
+def advice_on_nan(jacs: Iterable[Any]) -> str:
+    """What to add to the message about a derivative that is not finite at the start."""
+    if not any(isinstance(getattr(jac, "__self__", None), Differentiable) for jac in jacs):
+        return ""
+    return (
+        ". Automatic differentiation needs a finite derivative of every operation: also in a "
+        "branch that `where` discards, and of a sqrt or a norm whose argument stays 0"
+    )
