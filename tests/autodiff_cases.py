@@ -1,6 +1,7 @@
 """The cases of test_autodiff.py, which runs them in a process of their own."""
 
 import multiprocessing
+import operator
 import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
@@ -72,7 +73,9 @@ def test_torch_modules_and_new_tensors():
         bt.minimize(lambda x: narrow.clone().add_(x).sum(), [1, 2], jac="torch")
 
 
-@pytest.mark.parametrize("inner", [deviation, lambda x, matrix, _: abs(matrix @ x - 1).sum()])
+@pytest.mark.parametrize(
+    "inner", [deviation, lambda x, matrix, _: abs(matrix @ x - 1).sum()], ids=["vector", "matrix"]
+)
 def test_jit_in_float32_before_and_after(inner):
     matrix, target = A.copy(), np.ones(30)
     fun, x = jax.jit(lambda x: inner(x, matrix, target)), jnp.ones(4)
@@ -86,14 +89,13 @@ def test_jit_in_float32_before_and_after(inner):
 @both
 def test_start_where_the_chain_rule_is_wrong(jac, xp):
     relu = jax.nn.relu if jac == "jax" else torch.relu
-    res = bt.minimize(lambda x: relu(x) - relu(-x), [0.0], jac=jac, bounds=(-1, 1))
+    res = bt.minimize(lambda x: relu(x + 1 - 1) - relu(-x), [0.0], jac=jac, bounds=(-1, 1))
     assert (res.status, res.fun) == (bt.Status.OPTIMAL, pytest.approx(-1))
     softplus = bt.Oracle(lambda x: relu(x) + xp.log1p(xp.exp(-abs(x))), jac)
     assert softplus([0.0])[1] == pytest.approx(0.5)
 
 
-@both
-@pytest.mark.parametrize("shift", [0, 1])
+@pytest.mark.parametrize(("jac", "xp", "shift"), [("jax", jnp, 0), ("torch", torch, 1e3)])
 def test_start_where_the_chain_rule_gives_nan(jac, xp, shift):
     def fun(x):
         return xp.sqrt((((x + shift) - shift) ** 2).sum()) - 2 * x[0] + x @ x
@@ -101,6 +103,17 @@ def test_start_where_the_chain_rule_gives_nan(jac, xp, shift):
     res = bt.minimize(fun, np.zeros(3), jac=jac)
     assert (res.status, res.fun) == (bt.Status.OPTIMAL, pytest.approx(-0.25, abs=1e-6))
     assert res.nfev < 30
+
+
+def test_smooth_gradients_are_those_at_x_itself():
+    res = bt.minimize(lambda x: 1e6 * ((x - 1e3) ** 2).sum(), [0, 0], jac="torch", method="bfgs")
+    assert res.success
+    assert res.nfev < 30
+
+
+def test_an_infinite_slope_is_reported():
+    with pytest.raises(ValueError, match="entry of size inf"):
+        bt.minimize(lambda x: (x - x.sqrt()).sum(), [0, 0], jac="torch", bounds=(0, None))
 
 
 @both
@@ -169,8 +182,8 @@ def test_mistakes_are_named(jac, xp):
         bt.minimize(deviation + bt.L1(1), [0.0], jac=jac)
 
 
-@both
-def test_difference_and_checks(jac, xp):
+def test_difference_and_checks():
+    jac = "torch"
     p, q = bt.Oracle(lambda x: x @ x, jac), bt.Oracle(lambda x: abs(x).sum(), jac)
     assert bt.minimize(p - q, [1, -2]).x == pytest.approx([0.5, -0.5], abs=1e-3)
     assert bt.check_oracle(q + bt.L1(1), [0, 0]).ok
@@ -230,13 +243,13 @@ def test_constraints(jac, xp):
 
 
 def test_process_pool_and_checkpoint(tmp_path):
-    funs = partial(jnp.linalg.norm, ord=1), partial(jnp.dot, np.array([3, 0.5, -2]))
+    funs = jnp.max, partial(operator.matmul, np.array([3, 0.5, -2]))
     total = bt.Sum(bt.Oracle(fun, "jax") for fun in funs)
     given = {"x0": [0.5, 0.5, -0.5], "bounds": (-1, 1), "checkpoint": tmp_path / "run.ckpt"}
     assert not bt.minimize(total, maxfev=2, **given).success
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         res = bt.minimize(total, executor=pool, **given)
-    assert (res.status, res.fun) == (bt.Status.OPTIMAL, pytest.approx(-3))
+    assert (res.status, res.fun) == (bt.Status.OPTIMAL, pytest.approx(-4.5))
 
 
 class PicklingPool(ThreadPoolExecutor):

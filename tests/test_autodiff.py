@@ -25,7 +25,10 @@ ENTRY_POINTS = [
 
 
 def python(*arguments):
-    quick = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    quick = os.environ | {
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+        "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1",
+    }
     command = [sys.executable, *arguments]
     return subprocess.run(command, cwd=ROOT, env=quick, capture_output=True, text=True)
 

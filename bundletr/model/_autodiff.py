@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from subproblems._arrays import EPS, Array
+from subproblems._arrays import EPS, Array, or_one
 
 from ._autodiff_jax import jax_program
 from ._autodiff_torch import torch_program
@@ -19,9 +19,9 @@ from ._inputs import describe, suggest
 
 _BUILDERS = {"jax": jax_program, "torch": torch_program}
 _NUDGE = 32 * EPS  # relative: enough to survive rounding, and within the error allowed to a cut
-_SIZE_OF_ZERO = 1e-10  # an entry of 0 moves as one of this size would
-_WIDE_NUDGE = 1e-13  # of entries counted as at least 1, where rounding has swallowed the first
-_PROBE = 1e-4  # likewise, to see whether a function without slope is flat
+_WIDE_NUDGE = 1e-12  # of entries counted as at least 1, where rounding has swallowed the first
+_PROBE = 1e-4  # of such entries too, to see whether a function without slope is flat
+_NO_JUMP = 1e-11  # a relative change of the derivative, over the nudge
 
 
 def require_library(name: str, keyword: str = "jac") -> None:
@@ -85,26 +85,36 @@ class Differentiable:
         return self._derivative(0, x, args)
 
     def slope(self, x: Array, *args: Any) -> Array:
-        """The gradient or Jacobian, from a point within rounding of x.
-
-        Exactly on a kink, the chain rule may give NaN, or numbers that are no subgradient, such as
-        0 for ``relu(x) - relu(-x)`` at 0. Beside the kink it gives a true gradient.
-        """
-        slope = self._beside(1, x, args)
+        """The gradient or Jacobian."""
+        slope = self._off_the_kinks(lambda y: self._derivative(1, y, args), x)
         if not slope.any():
             self._require_flat(x, args)
         return slope if self.is_scalar else slope.reshape(-1, x.size)
 
     def hessian(self, x: Array, *args: Any) -> Array:
-        return self._beside(2, x, args).reshape(x.size, x.size)
+        hessian = self._derivative(2, x, args)
+        if np.isnan(hessian).any():
+            hessian = self._off_the_kinks(lambda y: self._derivative(2, y, args), x)
+        return hessian.reshape(x.size, x.size)
 
-    def _beside(self, order: int, x: Array, args: tuple[Any, ...]) -> Array:
-        near = _NUDGE * np.where(x == 0, _SIZE_OF_ZERO, np.abs(x))
-        for distances in (near, 0 * near, _WIDE_NUDGE * np.maximum(np.abs(x), 1.0)):
-            derivative = self._derivative(order, self.autodiff.beside(x, distances), args)
-            if np.isfinite(derivative).all():
-                break
-        return derivative
+    def _off_the_kinks(self, derivative: Callable[[Array], Array], x: Array) -> Array:
+        """The derivative at x, or where it jumps there, the one within rounding of x.
+
+        Exactly on a kink, the chain rule may give NaN, or numbers that are no subgradient, such as
+        0 for ``relu(x) - relu(-x)`` at 0. Beside the kink it gives a true gradient.
+        """
+        here, nudge = derivative(x), _NUDGE * or_one(np.abs(x))
+        if np.isinf(here).any():  # a finite slope from beside it would misstate the scale
+            return here
+        near = derivative(self.autodiff.beside(x, nudge))
+        if not np.isfinite(near).all():
+            wide = _WIDE_NUDGE * np.maximum(np.abs(x), 1.0)
+            return here if np.isfinite(here).all() else derivative(self.autodiff.beside(x, wide))
+        jump = np.abs(near - here) - _NO_JUMP * np.abs(near)
+        if np.all(jump <= 0):
+            return here
+        curvature = np.abs(derivative(self.autodiff.beside(x, 64 * nudge)) - near)
+        return here if np.all(jump <= curvature / 8) else near
 
     def _require_flat(self, x: Array, args: tuple[Any, ...]) -> None:
         """A slope of 0 would end the run, so it must not come from a broken chain of operations."""
