@@ -32,8 +32,8 @@ def minimize(
     x0: ArrayLike,
     *,
     args: Any = (),
-    jac: bool | Callable[..., Any] | None = None,
-    hess: Callable[..., Any] | None = None,
+    jac: bool | str | Callable[..., Any] | None = None,
+    hess: str | Callable[..., Any] | None = None,
     method: str | Method | None = None,
     bounds: Any = None,
     constraints: Any = (),
@@ -60,12 +60,14 @@ def minimize(
         The start, which may be infeasible.
     args : tuple
         Further positional arguments of `fun`, `jac` and `hess`.
-    jac : callable or bool, optional
-        ``jac(x, *args)`` returns the subgradient where `fun` returns the value alone. Without
-        either, finite differences are used and the result is never ``OPTIMAL``; the nonsmooth
-        methods warn of that.
-    hess : callable, optional
-        ``hess(x, *args)`` returns the Hessian, dense or sparse, for the methods that use one.
+    jac : callable, bool, "jax" or "torch", optional
+        ``jac(x, *args)`` returns the subgradient where `fun` returns the value alone. With the name
+        of a library, `fun` is written in it and is differentiated in float64. With no subgradient,
+        finite differences are used and the result is never ``OPTIMAL``; the nonsmooth methods
+        warn of that.
+    hess : callable, "jax" or "torch", optional
+        ``hess(x, *args)`` returns the Hessian, dense or sparse, for the methods that use one. The
+        name of a library must be that in `jac`.
     method : str or method object, optional
         A name such as ``"bundle-tr"``, ``"bfgs"`` or ``"sqp"``, or an object with options, such as
         a `BundleTrustRegion`; ``docs/methods.md`` lists them. By default `ProximalDC` for a

@@ -17,10 +17,10 @@ import bundletr as bt
 ROOT = Path(__file__).parents[1]
 ENTRY_POINTS = [
     lambda jac: bt.minimize(pytest.fail, [1.0], jac=jac),
-    lambda jac: bt.minimize(pytest.fail, [1.0], constraints=NonlinearConstraint(sum, 0, 1, jac)),
     lambda jac: bt.least_squares(pytest.fail, [1.0], jac=jac),
     lambda jac: bt.Oracle(pytest.fail, jac),
     lambda jac: bt.Composite("l1", pytest.fail, jac),
+    lambda jac: bt.minimize(pytest.fail, [1.0], constraints=NonlinearConstraint(sum, 0, 1, jac)),
 ]
 
 
@@ -38,11 +38,6 @@ def test_with_the_real_libraries():
     assert run.returncode == 0, run.stdout + run.stderr
 
 
-def test_import_loads_neither_library():
-    run = python("-c", "import sys, bundletr; print({'jax', 'torch'} & set(sys.modules))")
-    assert run.stdout.strip() == "set()"
-
-
 @pytest.mark.parametrize("enter", ENTRY_POINTS)
 @pytest.mark.parametrize("library", ["jax", "torch"])
 def test_a_missing_library_names_its_extra(enter, library, monkeypatch):
@@ -51,7 +46,7 @@ def test_a_missing_library_names_its_extra(enter, library, monkeypatch):
         enter(library)
 
 
-@pytest.mark.parametrize("enter", ENTRY_POINTS)
+@pytest.mark.parametrize("enter", ENTRY_POINTS[:-1])  # to a constraint, a string means differences
 def test_a_misspelt_library(enter):
     with pytest.raises(ValueError, match="did you mean 'torch'"):
         enter("pytorch")

@@ -9,7 +9,7 @@ from scipy import linalg
 from subproblems._arrays import EPS, Array
 
 from ..model._domain import OutsideDomain
-from ..model._inputs import describe, precision, real_array, require_memory
+from ..model._inputs import as_jacobian, describe, precision, real_array, require_memory
 from ..model._problem import Problem
 
 _COPIES = 8  # of the Jacobian, that are held at once
@@ -112,15 +112,6 @@ class Residuals:
             raise ValueError(f"residuals returned shape {r.shape}; expected {self.shape} as before")
 
     def _matrix(self, given: Any, sample: Sample) -> Array:
-        matrix, flat = real_array(given, "the Jacobian from jac"), (len(sample.r), len(sample.x))
-        forms = [
-            (*rows, *columns)
-            for rows in (flat[:1], self.shape or ())
-            for columns in (flat[1:], self._problem.shape)
-        ]
-        if np.squeeze(matrix).shape not in [tuple(k for k in form if k != 1) for form in forms]:
-            raise ValueError(
-                f"the Jacobian from jac has shape {matrix.shape}; expected {flat}, "
-                "a row for each residual and a column for each variable"
-            )
-        return np.where(self.lower < self.upper, matrix.reshape(flat), 0.0)
+        name = "the Jacobian from jac"
+        matrix = as_jacobian(real_array(given, name), len(sample.r), self._problem.shape, name)
+        return np.where(self.lower < self.upper, matrix, 0.0)

@@ -17,7 +17,7 @@ from ._autodiff_torch import torch_program
 from ._extras import import_extra
 from ._inputs import describe, suggest
 
-_BUILDERS = {"jax": jax_program, "torch": torch_program}
+LIBRARIES = {"jax": jax_program, "torch": torch_program}
 _NUDGE = 32 * EPS  # relative: enough to survive rounding, and within the error allowed to a cut
 _WIDE_NUDGE = 1e-12  # of entries counted as at least 1, where rounding has swallowed the first
 _PROBE = 1e-4  # of such entries too, to see whether a function without slope is flat
@@ -25,8 +25,8 @@ _NO_JUMP = 1e-11  # a relative change of the derivative, over the nudge
 
 
 def require_library(name: str, keyword: str = "jac") -> None:
-    if name not in _BUILDERS:
-        advice = suggest(name, list(_BUILDERS))
+    if name not in LIBRARIES:
+        advice = suggest(name, list(LIBRARIES))
         raise ValueError(f"{keyword} is {describe(name)}; {advice}, or a callable")
     import_extra(name, name, f"jac={name!r}")
 
@@ -132,7 +132,7 @@ class Differentiable:
     def _derivative(self, order: int, x: Array, args: tuple[Any, ...]) -> Array:
         programs, key = self.autodiff.programs, (self.number, order)
         if key not in programs:
-            programs[key] = _BUILDERS[self.library](self._checked, args, order, x)
+            programs[key] = LIBRARIES[self.library](self._checked, args, order, x)
         return programs[key](x)
 
     def _checked(self, stack: Callable[[Any], Any], x: Any, *args: Any) -> Any:

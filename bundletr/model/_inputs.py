@@ -49,6 +49,19 @@ def flat_like(given: Any, shape: tuple[int, ...], name: str) -> Array:
     return array.ravel()
 
 
+def as_jacobian(array: Array, m: int, shape: tuple[int, ...], name: str) -> Array:
+    """As a matrix with m rows. The values, and the variables, may have had several axes."""
+    n, axes = math.prod(shape), np.squeeze(array).shape
+    of_variables = ((n,), tuple(k for k in shape if k != 1))
+    splits = (i for i in range(len(axes) + 1) if math.prod(axes[:i]) == m)
+    if array.size != m * n or not any(axes[i:] in of_variables for i in splits):
+        raise ValueError(
+            f"{name} has shape {array.shape}; expected ({m}, {n}), "
+            "a row for each value and a column for each variable"
+        )
+    return array.reshape(m, n)
+
+
 def require_finite(array: Array, name: str) -> None:
     bad = np.flatnonzero(~np.isfinite(array))
     if len(bad):

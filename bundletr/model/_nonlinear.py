@@ -10,9 +10,10 @@ from scipy.optimize import NonlinearConstraint
 
 from subproblems._arrays import EPS, Array
 
-from ._autodiff import Autodiff, require_library
+from ._autodiff import LIBRARIES, Autodiff, require_library
 from ._differences import central_differences
 from ._inputs import (
+    as_jacobian,
     as_ndarray,
     describe,
     precision,
@@ -25,7 +26,6 @@ from ._scipy_forms import read_limits
 
 _FEASIBLE = 1e-7  # the violation that counts as none; relative, for a row whose terms are below 1
 _ROUNDING = 16 * EPS
-_SCIPY_DIFFERENCES = ("2-point", "3-point", "cs")
 
 
 class Limits(NamedTuple):
@@ -66,7 +66,7 @@ class _Function:
             raise TypeError(f"the fun of {name} is {describe(self._fun)}; expected a callable")
         if not (jac is None or callable(jac) or isinstance(jac, str | bool)):
             raise TypeError(f"the jac of {name} is {describe(jac)}; expected a callable")
-        if isinstance(jac, str) and jac not in _SCIPY_DIFFERENCES:
+        if isinstance(jac, str) and jac in LIBRARIES:  # any other string asks for differences
             require_library(jac, f"the jac of {name}")
             self._fun = autodiff.wrap(self._fun, jac, name)
             jac = self._fun.slope
@@ -94,9 +94,7 @@ class _Function:
             return values, differences(lambda y: self.sample(y)[0], x, values, *box, self.eps)
         name = f"the Jacobian of {self.name}"
         jacobian = real_array(given if self._jac is None else self._call(self._jac, x), name)
-        if jacobian.size != self.size * len(x) or (self.size > 1 and len(jacobian) != self.size):
-            raise ValueError(f"{name} has shape {jacobian.shape}; expected ({self.size}, {len(x)})")
-        return values, jacobian.reshape(self.size, len(x))
+        return values, as_jacobian(jacobian, self.size, self._shape, name)
 
     def _call(self, function: Callable[..., Any], x: Array) -> Any:
         with np.errstate(**self._users_error_state):

@@ -10,7 +10,7 @@ from subproblems._arrays import Array, Indices
 
 from .._autodiff import Autodiff, require_library
 from .._batch import BlackBox
-from .._inputs import describe, precision, real_array, require_choice
+from .._inputs import as_jacobian, describe, precision, real_array, require_choice
 from .._objective import Part
 from ._algebra import Term
 
@@ -112,14 +112,8 @@ class Pieces:
 
 
 def read_jacobian(given: Any, m: int, shape: tuple[int, ...]) -> Array:
-    jacobian, n = _read(given, "the Jacobian from jac"), int(np.prod(shape))
-    is_vector = min(m, n) == 1 and jacobian.size == m * n
-    if not (is_vector or jacobian.shape in ((m, n), (m, *shape))):
-        raise ValueError(
-            f"the Jacobian from jac has shape {jacobian.shape}; expected ({m}, {n}), "
-            "a row for each value of inner"
-        )
-    return jacobian.reshape(m, n)
+    name = "the Jacobian from jac"
+    return as_jacobian(_read(given, name), m, shape, name)
 
 
 def _read(given: Any, name: str) -> Array:
