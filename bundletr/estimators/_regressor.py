@@ -1,0 +1,237 @@
+"""Penalized linear regression as a scikit-learn estimator."""
+
+import math
+import warnings
+from collections.abc import Collection, Iterable
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from .. import MCP, SCAD, Result, Status, minimize
+from ._coordinates import Coordinates
+from ._losses import Pinball, Squared
+from ._penalties import ElasticNet, Folded, Grouped, Penalty
+from ._restrictions import scaled_bounds, scaled_constraints
+from ._samples import Array, weighted_samples
+
+_LOSSES = ("squared_error", "absolute_error", "quantile")
+_PENALTIES = ("l1", "elasticnet", "group", "scad", "mcp")
+_SPARSE_FORMATS = ("csr", "csc")
+
+
+class SparseRegressor(RegressorMixin, BaseEstimator):
+    """Linear regression with a penalty that gives exact zeros, under linear constraints.
+
+    It minimizes the weighted mean of the loss of ``r = y - X @ coef - intercept``, plus the
+    penalty of ``coef``. The intercept is neither penalized nor constrained.
+
+    Parameters
+    ----------
+    alpha : float
+        The weight of the penalty, at least 0.
+    loss : {"squared_error", "absolute_error", "quantile"}
+        ``r**2 / 2`` as in ``Lasso``; ``abs(r)``; or ``max(quantile * r, (quantile - 1) * r)`` as
+        in ``QuantileRegressor``.
+    penalty : {"l1", "elasticnet", "group", "scad", "mcp"}
+        ``alpha * sum(abs(coef))``; `l1_ratio` times that plus ``1 - l1_ratio`` times
+        ``alpha * sum(coef**2) / 2``; ``alpha * sum(norm(coef[g]) for g in groups)``;
+        ``SCAD(alpha, gamma)``; or ``MCP(alpha, gamma)``. The last two give a stationary point.
+    quantile : float
+        Between 0 and 1, for ``loss="quantile"``.
+    l1_ratio : float
+        From 0 to 1, for ``penalty="elasticnet"``.
+    groups : sequence of sequences of int, optional
+        Disjoint lists of column indices, which ``penalty="group"`` needs. A column in none of them
+        is a group by itself.
+    gamma : float, optional
+        SCAD and MCP are constant beyond ``gamma * alpha``. By default as in `SCAD` and `MCP`.
+    fit_intercept : bool
+        Without it the intercept is 0.
+    bounds : scipy.optimize.Bounds or sequence of (low, high), optional
+        On the coefficients. ``None`` in a pair means no bound; one bare pair applies to all.
+    constraints : LinearConstraint or a sequence of them, optional
+        On the coefficients, with a column for each feature.
+    tol : float
+        The relative error allowed in the objective, as in `minimize`.
+    max_iter : int, optional
+        The most iterations of the solver. By default as in `minimize`.
+
+    Attributes
+    ----------
+    coef_ : ndarray, shape (n_features,)
+    intercept_ : float
+    n_iter_ : int
+        The solver's iterations; 1 if it only had to confirm its start.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+        Only if `X` has column names.
+
+    Examples
+    --------
+    >>> X, y = [[0, 1], [1, 0], [2, 1], [3, 0], [4, 1]], [1, 3, 50, 7, 9]
+    >>> model = SparseRegressor(0.1, loss="absolute_error").fit(X, y)
+    >>> print(model.coef_.round(6), round(model.intercept_, 6))
+    [2. 0.] 1.0
+    """
+
+    def __init__(
+        self,
+        alpha: float = 1.0,
+        *,
+        loss: str = "squared_error",
+        penalty: str = "l1",
+        quantile: float = 0.5,
+        l1_ratio: float = 0.5,
+        groups: Collection[Iterable[int]] | None = None,
+        gamma: float | None = None,
+        fit_intercept: bool = True,
+        bounds: Any = None,
+        constraints: Any = None,
+        tol: float = 1e-10,
+        max_iter: int | None = None,
+    ) -> None:
+        self.alpha = alpha
+        self.loss = loss
+        self.penalty = penalty
+        self.quantile = quantile
+        self.l1_ratio = l1_ratio
+        self.groups = groups
+        self.gamma = gamma
+        self.fit_intercept = fit_intercept
+        self.bounds = bounds
+        self.constraints = constraints
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:  # noqa: N803
+        """Find the coefficients and the intercept.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, shape (n_samples, n_features)
+            A sparse matrix stays sparse.
+        y : array_like, shape (n_samples,)
+        sample_weight : array_like, shape (n_samples,), optional
+            None negative. A weight of k counts as k copies of the sample.
+
+        Returns
+        -------
+        self
+
+        Raises
+        ------
+        ValueError, TypeError
+            For bad input, or if no coefficients meet the bounds and constraints.
+
+        Warns
+        -----
+        ConvergenceWarning
+            If the solver does not succeed. The model then holds the best point found.
+        """
+        self._check_parameters()
+        rows, targets = validate_data(
+            self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=np.float64, y_numeric=True
+        )
+        loss, penalty = self._loss(), self._penalty(rows.shape[1])
+        # A pinball loss often has many minimizers, and the order of the rows must not pick one.
+        merge = isinstance(loss, Pinball)
+        samples = weighted_samples(rows, targets.astype(np.float64), sample_weight, merge)
+        coordinates = Coordinates(samples, bool(self.fit_intercept), penalty.allowed_units)
+        result = self._solve(loss, penalty, coordinates)
+        _report_failure(result)
+        self.coef_, self.intercept_ = coordinates.coef(result.x), coordinates.intercept(result.x)
+        self.n_iter_ = max(result.nit, 1)
+        return self
+
+    def predict(self, X: Any) -> Array:  # noqa: N803
+        """Evaluate ``X @ coef_ + intercept_``.
+
+        Parameters
+        ----------
+        X : array_like or sparse matrix, shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray, shape (n_samples,)
+        """
+        check_is_fitted(self, "coef_")
+        rows = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
+        return rows @ self.coef_ + self.intercept_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _check_parameters(self) -> None:
+        _require_choice(self.loss, "loss", _LOSSES)
+        _require_choice(self.penalty, "penalty", _PENALTIES)
+        _require_choice(self.fit_intercept, "fit_intercept", (True, False))
+        _require_within(self.alpha, "alpha", 0, math.inf, closed=True)
+        _require_within(self.quantile, "quantile", 0, 1)
+        _require_within(self.l1_ratio, "l1_ratio", 0, 1, closed=True)
+        if self.gamma is not None:
+            _require_within(self.gamma, "gamma", int(self.penalty == "scad"), math.inf)
+        if self.max_iter is not None:
+            _require_within(self.max_iter, "max_iter", 0, math.inf, kind=Integral)
+
+    def _loss(self) -> Squared | Pinball:
+        if self.loss == "squared_error":
+            return Squared()
+        if self.loss == "absolute_error":
+            return Pinball(1.0, 1.0)
+        return Pinball(float(self.quantile), 1 - float(self.quantile))
+
+    def _penalty(self, features: int) -> Penalty:
+        alpha = float(self.alpha)
+        if self.penalty == "group":
+            return Grouped(alpha, self.groups, features)
+        if self.penalty in ("scad", "mcp"):
+            term = SCAD if self.penalty == "scad" else MCP
+            shape = () if self.gamma is None else (self.gamma,)
+            return Folded(alpha, lambda weights: term(weights, *shape))
+        share = float(self.l1_ratio) if self.penalty == "elasticnet" else 1.0
+        return ElasticNet(alpha * share, alpha * (1 - share))
+
+    def _solve(self, loss: Squared | Pinball, penalty: Penalty, coordinates: Coordinates) -> Result:
+        loss_unit = coordinates.target_unit**loss.degree
+        return minimize(
+            loss.term(coordinates.samples) + penalty.term(coordinates) / loss_unit,
+            np.zeros(coordinates.size),
+            bounds=scaled_bounds(self.bounds, coordinates),
+            constraints=scaled_constraints(self.constraints, coordinates),
+            tol=self.tol,
+            maxiter=self.max_iter,
+            progress=False,
+        )
+
+
+def _report_failure(result: Result) -> None:
+    if result.status is Status.INFEASIBLE:
+        raise ValueError(f"No coefficients meet the bounds and constraints: {result.message}")
+    if not result.success:
+        message = f"SparseRegressor ended {result.status.name}: {result.message}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _require_choice(value: Any, name: str, choices: tuple[Any, ...]) -> None:
+    if not np.isscalar(value) or value not in choices:
+        raise ValueError(f"{name} is {value!r}; expected one of {', '.join(map(repr, choices))}")
+
+
+def _require_within(
+    value: Any, name: str, low: float, high: float, *, closed: bool = False, kind: type = Real
+) -> None:
+    noun = "an integer" if kind is Integral else "a finite number"
+    interval = f"[{low}, {high}]" if closed else f"({low}, {high})"
+    message = f"{name} is {value!r}; expected {noun} in {interval}"
+    if isinstance(value, bool) or not isinstance(value, kind):
+        raise TypeError(message)
+    number = float(value)  # type: ignore[arg-type]
+    if not (math.isfinite(number) and (low <= number <= high if closed else low < number < high)):
+        raise ValueError(message)
