@@ -1,7 +1,7 @@
 """The weighted mean losses, as terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from itertools import pairwise
 from typing import ClassVar
 
@@ -12,6 +12,7 @@ from .. import SquaredLoss, Sum, Term
 from ._samples import Array, Samples
 
 _BLOCKS = 10  # more blocks save rounds, but make each round's QP dearer
+_FAR = 100.0  # the size of an outlier, where that of a typical target is 1
 
 
 class Squared:
@@ -40,9 +41,21 @@ class Pinball:
         count = len(samples.targets)
         edges = np.linspace(0, count, min(_BLOCKS, count) + 1).astype(int)
         blocks = (Samples(*(part[start:end] for part in samples)) for start, end in pairwise(edges))
-        return Sum(partial(self._value_and_subgradient, block) for block in blocks)
+        return Sum(map(self._oracle, blocks))
 
-    def _value_and_subgradient(self, block: Samples, variables: Array) -> tuple[float, Array]:
-        excess = block.rows @ variables - block.targets
-        slopes = block.weights * np.where(excess > 0, self.below, -self.above)
-        return float(slopes @ excess), slopes @ block.rows
+    def _oracle(self, block: Samples) -> Callable[[Array], tuple[float, Array]]:
+        """The loss less a constant: that of the far part of outliers, which would loosen `tol`."""
+        rows, targets, weights = block
+        columns, near = rows.T, targets.clip(-_FAR, _FAR)
+        far = targets - near
+        far_slopes = weights * self._slopes(-far)
+
+        def value_and_subgradient(variables: Array) -> tuple[float, Array]:
+            fit = rows @ variables
+            slopes = weights * self._slopes(fit - targets)
+            return float(slopes @ (fit - near) + (far_slopes - slopes) @ far), columns @ slopes
+
+        return value_and_subgradient
+
+    def _slopes(self, excess: Array) -> Array:
+        return self.below * (excess > 0) - self.above * (excess < 0)

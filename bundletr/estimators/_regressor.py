@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .. import MCP, SCAD, Result, Status, minimize
+from .. import MCP, SCAD, BundleTrustRegion, Result, Status, minimize
 from ._coordinates import Coordinates
 from ._losses import Pinball, Squared
 from ._penalties import ElasticNet, Folded, Grouped, Penalty
@@ -200,9 +200,12 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
 
     def _solve(self, loss: Squared | Pinball, penalty: Penalty, coordinates: Coordinates) -> Result:
         loss_unit = coordinates.target_unit**loss.degree
+        # With groups, the full metric saves few rounds and makes each far dearer.
+        has_cuts_and_groups = isinstance(loss, Pinball) and isinstance(penalty, Grouped)
         return minimize(
             loss.term(coordinates.samples) + penalty.term(coordinates) / loss_unit,
             np.zeros(coordinates.size),
+            method=BundleTrustRegion(metric="diagonal") if has_cuts_and_groups else None,
             bounds=scaled_bounds(self.bounds, coordinates),
             constraints=scaled_constraints(self.constraints, coordinates),
             tol=self.tol,
