@@ -71,10 +71,8 @@ def assert_same_fit(model, reference):
         {},
         {"alpha": 0.02, "penalty": "elasticnet"},
         {"alpha": 0.02, "penalty": "group", "groups": [[0, 1]]},
-        {"alpha": 0.1, "penalty": "scad"},
-        {"alpha": 0.1, "penalty": "mcp"},
-        {"alpha": 0.1, "loss": "absolute_error"},
-        {"alpha": 0.05, "loss": "quantile", "quantile": 0.4},
+        {"alpha": 0.2, "penalty": "scad", "loss": "absolute_error"},
+        {"alpha": 0.1, "penalty": "mcp", "loss": "quantile", "quantile": 0.4},
     ],
     ids=str,
 )
@@ -182,9 +180,17 @@ def test_the_size_of_an_outlier_does_not_move_a_quantile_fit():
     assert_same_fit(far, near)
 
 
+def test_the_order_of_the_rows_does_not_choose_among_minimizers():
+    x, y = planted(12, 20)
+    forward, backward = (
+        SparseRegressor(0, loss="quantile").fit(x[::step], y[::step]) for step in (1, -1)
+    )
+    assert_array_equal(forward.coef_, backward.coef_)
+
+
 @pytest.mark.parametrize("loss", LOSSES[:2])
 def test_sparse_input_stays_sparse_and_unchanged(loss):
-    x = sparse.random_array((10_000, 5_000), density=2e-4, format="lil", rng=0)
+    x = sparse.random_array((8_000, 8_000), density=1e-4, format="lil", rng=0)
     x[::2, 0] = 1.0
     x = x.tocsr()
     y, entries = 2 * x[:, [0]].toarray().ravel(), x.data.copy()

@@ -11,7 +11,7 @@ from scipy import sparse
 from .. import SquaredLoss, Sum, Term
 from ._samples import Array, Samples
 
-_BLOCKS = 10  # more blocks save rounds, but make each round's QP dearer
+_BLOCKS = 20  # more blocks save rounds, but make each round's QP dearer
 _FAR = 100.0  # the size of an outlier, where that of a typical target is 1
 
 

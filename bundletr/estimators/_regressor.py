@@ -22,6 +22,9 @@ from ._samples import Array, weighted_samples
 _LOSSES = ("squared_error", "absolute_error", "quantile")
 _PENALTIES = ("l1", "elasticnet", "group", "scad", "mcp")
 _SPARSE_FORMATS = ("csr", "csc")
+# The objective is flat near its minimum, so good coefficients take a tight tolerance. Cuts with
+# groups cannot reliably prove the tighter one.
+_TOL, _TOL_FOR_CUTS_WITH_GROUPS = 1e-10, 1e-8
 
 
 class SparseRegressor(RegressorMixin, BaseEstimator):
@@ -56,8 +59,9 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
         On the coefficients. ``None`` in a pair means no bound; one bare pair applies to all.
     constraints : LinearConstraint or a sequence of them, optional
         On the coefficients, with a column for each feature.
-    tol : float
-        The relative error allowed in the objective, as in `minimize`.
+    tol : float, optional
+        The relative error allowed in the objective, as in `minimize`. By default 1e-10, or 1e-8
+        for the group penalty with the absolute or quantile loss.
     max_iter : int, optional
         The most iterations of the solver. By default as in `minimize`.
 
@@ -92,7 +96,7 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
         fit_intercept: bool = True,
         bounds: Any = None,
         constraints: Any = None,
-        tol: float = 1e-10,
+        tol: float | None = None,
         max_iter: int | None = None,
     ) -> None:
         self.alpha = alpha
@@ -200,18 +204,26 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
 
     def _solve(self, loss: Squared | Pinball, penalty: Penalty, coordinates: Coordinates) -> Result:
         loss_unit = coordinates.target_unit**loss.degree
-        # With groups, the full metric saves few rounds and makes each far dearer.
-        has_cuts_and_groups = isinstance(loss, Pinball) and isinstance(penalty, Grouped)
+        method, default_tol = _method_and_tol(loss, penalty)
         return minimize(
             loss.term(coordinates.samples) + penalty.term(coordinates) / loss_unit,
             np.zeros(coordinates.size),
-            method=BundleTrustRegion(metric="diagonal") if has_cuts_and_groups else None,
+            method=method,
             bounds=scaled_bounds(self.bounds, coordinates),
             constraints=scaled_constraints(self.constraints, coordinates),
-            tol=self.tol,
+            tol=default_tol if self.tol is None else self.tol,
             maxiter=self.max_iter,
             progress=False,
         )
+
+
+def _method_and_tol(
+    loss: Squared | Pinball, penalty: Penalty
+) -> tuple[BundleTrustRegion | None, float]:
+    if isinstance(loss, Pinball) and isinstance(penalty, Grouped):
+        # Here the full metric saves few rounds, and makes each far dearer.
+        return BundleTrustRegion(metric="diagonal"), _TOL_FOR_CUTS_WITH_GROUPS
+    return None, _TOL
 
 
 def _report_failure(result: Result) -> None:

@@ -36,7 +36,8 @@ def weighted_samples(
         rows, targets, weights = rows[kept], targets[kept], weights[kept]
     if merge:
         _, firsts, labels = np.unique(_keys(rows, targets), return_index=True, return_inverse=True)
-        rows, targets, weights = rows[firsts], targets[firsts], np.bincount(labels, weights)
+        rows, targets = rows[firsts], targets[firsts]
+        weights = np.asarray(np.bincount(labels, weights), dtype=np.float64)
     return Samples(rows, targets, weights / weights.sum())
 
 
