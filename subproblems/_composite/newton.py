@@ -33,7 +33,7 @@ class _DualPoint(NamedTuple):
 
 def solve_by_newton(qp: CompositeQP, start: Duals) -> CompositeStep:
     """Solve a subproblem that has a diagonal metric, and no proxes or cones."""
-    for step in DualNewton(qp).steps(start.multipliers):
+    for step in DualNewton(qp).steps(start.multipliers, start.steps):
         if qp.is_solved_by(step):
             return replace(step, converged=True)
     return step
@@ -51,13 +51,15 @@ class DualNewton:
         self._lower = np.concatenate([np.full(k, -np.inf), region.row_lower])
         self._upper = np.concatenate([qp.errors, region.row_upper])
 
-    def steps(self, start: Multipliers) -> Iterator[CompositeStep]:
+    def steps(
+        self, start: Multipliers, made_for: Array | float = np.inf
+    ) -> Iterator[CompositeStep]:
         y, zero = np.concatenate([start.cuts, start.rows]), np.zeros(len(self._steps))
         if len(y):
             y = self._standard(self._rows, 0.0).dual_feasible(np.append(1.0, y))[1:]
         dual = self._dual_point(zero, zero, y)
         # A short step predicts the face better than the prox does at a poor dual point.
-        point = self._prox(dual.pull, self._safe_steps)
+        point = self._prox(dual.pull, np.minimum(self._safe_steps, made_for))
         for count in range(_MOST_STEPS):
             newton, arrival = self._newton_point(point, dual.y)
             yield self._answer(newton, arrival)
@@ -127,7 +129,7 @@ class DualNewton:
         wanted = -dual.pull - (point - qp.x) / self._steps
         slope, pressure = self._norms.nearest(point, wanted, qp.box)
         of_smooth = Minorant(qp.gradient + dual.bent, float(dual.p @ dual.bent) / 2)
-        duals = Duals(Multipliers(dual.y[:k], dual.y[k:], pressure), slope)
+        duals = Duals(Multipliers(dual.y[:k], dual.y[k:], pressure), slope, (), self._steps)
         d = np.clip(arrival - qp.x, qp.region.lower, qp.region.upper)
         if len(dual.y):  # rows can hold a free coordinate at zero
             d = qp.landed(d, 1e-14 * qp.norms_value, share=1e-13)

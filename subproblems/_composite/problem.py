@@ -32,6 +32,7 @@ class Duals(NamedTuple):
     multipliers: Multipliers
     of_norms: Array
     of_proxes: tuple[Array, ...] = ()
+    steps: Array | float = np.inf  # the squares of the diagonal factor that they were found with
 
 
 @dataclass(frozen=True)
