@@ -10,6 +10,7 @@ from random_mixes import l1_fit, mix
 from scipy.optimize import LinearConstraint
 
 import bundletr as bt
+from subproblems._face import Face
 
 
 def regression(m, n, seed=0):
@@ -185,3 +186,18 @@ def test_malformed_walls(normal, offset, message):
 def test_the_exception_pickles():
     copy = pickle.loads(pickle.dumps(bt.OutsideDomain([1, 2], 3)))
     assert (copy.normal.tolist(), copy.offset) == ([1, 2], 3)
+
+
+def test_the_stopping_test_takes_few_pivots_with_many_penalized_variables(monkeypatch):
+    monkeypatch.setattr(Face, "solve", lambda *both, of=Face.solve: pivots.append(1) or of(*both))
+    rng, pivots, x = np.random.default_rng(0), [], cp.Variable(110)
+    a = rng.normal(size=(600, 110))
+    b = a[:, :10].sum(axis=1) + rng.standard_t(3, 600)
+
+    def block(rows, targets):
+        return lambda x: (np.abs(rows @ x - targets).sum(), np.sign(rows @ x - targets) @ rows)
+
+    objective = bt.Sum(map(block, np.split(a, 20), np.split(b, 20))) + bt.L1(3)
+    result = bt.minimize(objective, np.zeros(110))
+    assert_optimal(result, clarabel(cp.norm1(a @ x - b) + 3 * cp.norm1(x)))
+    assert len(pivots) <= 4000

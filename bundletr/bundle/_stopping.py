@@ -23,6 +23,8 @@ _WORTH_A_CALL = 0.8  # the predicted decrease, in targets, below which a step is
 _LONG_REACHES, _SHORT_REACHES, _FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
 _CANCELLED = 1e-12  # a sum this small beside its terms is zero
 _MOST_SOLVES = 25
+# Factors on t. Newton's method on known terms is slow from the answer for a far smaller one.
+_MOST_RAISE, _MOST_RAISE_BY_NEWTON = 1e3, 20.0
 _SHORT_LOCAL_REACH = 1e-2  # a proof for less may only show that the metric is in the way
 _LEAST_LOCAL_REACH = 0.1  # of the distance at which the safeguard costs a cut the whole target
 
@@ -97,7 +99,9 @@ class StoppingTest:
 
     def _raise_t(self, t: float, step: BundleStep, reach: float) -> Lookahead:
         """Raise t until either the certificate or the step is good enough."""
-        target = self._tolerance.target
+        target, model = self._tolerance.target, self._model
+        by_newton = model.known is not None and model.metric.kind != "full"
+        most = _MOST_RAISE_BY_NEWTON if by_newton else _MOST_RAISE
         for _ in range(_MOST_SOLVES):
             if step.error + self._gain_within(step, reach) <= target:
                 return Lookahead(Verdict.PROVEN, t, step)
@@ -106,7 +110,7 @@ class StoppingTest:
             # Up to this factor, the present multipliers show that no step is worth a call.
             grows_with_t = max(step.decrease - step.error, 1e-300)
             covered = (_WORTH_A_CALL * target - step.error) / grows_with_t
-            t *= min(max(10.0, covered), 1e3)
+            t *= min(max(10.0, covered), most)
             if not t < 1e290:
                 break
             step = self._model.solve(t, 0.0)
