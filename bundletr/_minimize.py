@@ -1,6 +1,7 @@
 """The main entry point."""
 
 from collections.abc import Callable
+from dataclasses import fields
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -113,6 +114,11 @@ def minimize(
     >>> print(result.status, result.x)
     OPTIMAL [2. 2.]
     """
+    if misplaced := unknown.keys() & {field.name for field in fields(BundleTrustRegion)}:
+        name = min(misplaced)
+        raise TypeError(
+            f"minimize has no option {name!r}; use method=BundleTrustRegion({name}=...)"
+        )
     reject_unknown(unknown, minimize)
     problem = Problem(fun, x0, jac, args, bounds, constraints, hess)
     budgets = (maxfev, maxiter, time_limit)

@@ -110,7 +110,8 @@ def test_equals_quantile_regressor(data, alpha, form):
 @pytest.mark.parametrize(("loss", "alpha"), list(zip(LOSSES, [30, 0.5, 0.3], strict=True)))
 def test_groups_agree_with_clarabel(loss, alpha):
     groups, alone = [[0, 1], [2, 3], [4, 5, 6], [8, 7]], [9]
-    model = SparseRegressor(alpha, loss=loss, quantile=0.7, penalty="group", groups=groups)
+    level = 0.7 if loss == "quantile" else 0.5
+    model = SparseRegressor(alpha, loss=loss, quantile=level, penalty="group", groups=groups)
     reference = assert_is_minimum(
         model.fit(*DIABETES),
         *DIABETES,
@@ -225,8 +226,9 @@ def test_an_unfinished_fit_warns_with_the_solvers_message():
 @pytest.mark.parametrize("penalty", ["l1", "group", "mcp"])
 def test_infeasible_constraints_raise(loss, penalty):
     negative_sum = LinearConstraint(np.ones(10), ub=-1)
+    groups = [[0, 1]] if penalty == "group" else None
     model = SparseRegressor(
-        loss=loss, penalty=penalty, groups=[[0, 1]], bounds=(0, None), constraints=negative_sum
+        loss=loss, penalty=penalty, groups=groups, bounds=(0, None), constraints=negative_sum
     )
     with pytest.raises(ValueError, match="No coefficients meet the bounds and constraints"):
         model.fit(*DIABETES)
@@ -277,3 +279,11 @@ def test_only_the_estimators_need_scikit_learn():
     run = subprocess.run([sys.executable, "-c", code], cwd=root, capture_output=True, text=True)
     assert run.stdout.strip() == "imported"
     assert "bundletr[sklearn]" in run.stderr
+
+
+@pytest.mark.parametrize(
+    "unused", [{"quantile": 0.9}, {"groups": np.array([[0, 1]])}, {"gamma": 3}]
+)
+def test_a_parameter_without_effect_warns(unused):
+    with pytest.warns(UserWarning, match=f"{min(unused)} has no effect"):
+        SparseRegressor(**unused).fit(np.eye(3), [1, 2, 3])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from helpers import Recorder, assert_optimal, distance, l1_distance, standard
 from scipy import sparse
-from scipy.optimize import LinearConstraint, isotonic_regression, linprog
+from scipy.optimize import LinearConstraint, NonlinearConstraint, isotonic_regression, linprog
 from sklearn.datasets import load_breast_cancer
 
 import bundletr as bt
@@ -231,3 +231,27 @@ def test_entropy_on_the_simplex_whose_faces_give_nan(seed):
     total = LinearConstraint(np.ones(8), 1, 1)
     result = bt.minimize(oracle, np.full(8, 1 / 8), bounds=(0, 1), constraints=total, maxfev=400)
     assert_optimal(result, -np.log(np.exp(-cost).sum()))
+
+
+SITES = 1000 * np.array([[50.0, 30], [54, 30], [51, 33]])  # on a circle of radius 1000 sqrt(5)
+
+
+def farthest_site(x, offset=0.0, kind=np.float32):
+    return kind(np.linalg.norm(x - SITES, axis=1).max() + offset)
+
+
+@pytest.mark.parametrize("precision", [(0.0, np.float32), (1e10, np.float64)])
+@pytest.mark.parametrize("method", ["bundle-tr", "bfgs"])
+@pytest.mark.filterwarnings("ignore:.*finite differences")
+def test_differences_that_rounding_swallows_do_not_end_the_run_at_its_start(method, precision):
+    result = bt.minimize(farthest_site, [0, 0], args=precision, method=method, maxfev=1000)
+    assert method == "bfgs" or result.nfev < 1000
+    assert farthest_site(result.x) < 1.5 * 1000 * 5**0.5 + 1e-6 * precision[0]
+
+
+@pytest.mark.filterwarnings("ignore:.*finite differences")
+def test_nor_do_they_make_a_constraint_infeasible():
+    near = NonlinearConstraint(farthest_site, -np.inf, 3000)
+    result = bt.minimize(bt.L1(), [0, 0], constraints=near, maxfev=300)
+    assert result.status is not bt.Status.INFEASIBLE
+    assert farthest_site(result.x) <= 3001

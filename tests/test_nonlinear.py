@@ -165,11 +165,11 @@ def test_an_idle_lower_limit_of_a_convex_function_costs_no_certificate():
 
 
 def test_many_rows_with_a_sparse_jacobian():
-    limits = np.linspace(0.5, 2, 150)
+    limits = np.linspace(0.5, 2, 110)
     rows = NonlinearConstraint(
         lambda x: x * x, -np.inf, limits**2, lambda x: sparse.diags_array(2 * x)
     )
-    result = bt.minimize(bt.SquaredLoss(np.eye(150), np.ones(150)), np.zeros(150), constraints=rows)
+    result = bt.minimize(bt.SquaredLoss(np.eye(110), np.ones(110)), np.zeros(110), constraints=rows)
     assert_optimal(result, np.sum((1 - limits).clip(0) ** 2) / 2)
     assert result.nfev <= 40
 

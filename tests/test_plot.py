@@ -314,3 +314,9 @@ def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     with pytest.raises(ImportError, match=r"bundletr.plot needs matplotlib.*bundletr\[plot\]"):
         importlib.import_module("bundletr.plot")
+
+
+def test_a_term_is_set_up_once_for_all_the_contours(monkeypatch):
+    term = bt.Oracle(lambda x: (abs(x - 1).sum(), np.sign(x - 1)))
+    monkeypatch.setattr(bt.Oracle, "__call__", lambda *_: pytest.fail("a direct call"))
+    assert bt.plot.path(term, [3, 2], resolution=10).collections

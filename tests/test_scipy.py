@@ -132,3 +132,12 @@ def test_basinhopping():
     local = {"method": BUNDLE, "jac": True}
     result = basinhopping(two_wells, [2.1], niter=10, stepsize=3, minimizer_kwargs=local, rng=0)
     assert result.x == pytest.approx([-1], abs=1e-5)
+
+
+def test_a_newcomers_mistakes_are_named():
+    with pytest.raises(TypeError, match=r"expected BundleTrustRegion\(\)"):
+        minimize(distance, X0, jac=True, method=bt.BundleTrustRegion)
+    with pytest.raises(TypeError, match=r"method=BundleTrustRegion\(max_cuts="):
+        bt.minimize(distance, X0, max_cuts=20)
+    with pytest.raises(TypeError, match="the point is its attribute x"):
+        bt.minimize(distance, X0, callback=lambda x: x - 1)

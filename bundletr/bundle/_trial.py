@@ -66,6 +66,7 @@ def _absorb(
     watch.note_setback(INEXACT * ((is_suspect and state.guard.is_wrong) or not step.converged))
     watch.note_setback(REPEATED_POINT * is_repeated)
     watch.note_setback(INEXACT * (predicted < 5 * state.tolerance.scatter))
+    watch.note_setback(INEXACT * state.problem.oracle.has_coarse_differences)
     actual, of_penalty = model.bundle.value - point.value + merit.actual_gain(point), 0.0
     actual -= max(point.doubt - state.centre.doubt, 0.0)
     actual = min(actual, -predicted) if merit.rejects(point) else actual

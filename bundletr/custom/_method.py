@@ -78,7 +78,7 @@ class _CustomSearch:
         try:
             columns = self._checked(oracle.call_user(next, self._steps))
         except StopIteration as end:
-            return self._ending(Status.STOPPED if end.value is None else end.value)
+            return self._ending(end.value)
         self.columns += tuple(name for name in columns if name not in self.columns)
         return Iteration(self._problem.best.x, self._problem.best.value, columns)
 
@@ -89,6 +89,9 @@ class _CustomSearch:
         return dict(columns or {})
 
     def _ending(self, status: Any) -> Stop:
+        if status is None:
+            advice = "To report a success, return Status.STATIONARY or Status.OPTIMAL."
+            return Stop(Status.STOPPED, f"{self._method._label}.steps gave no status. {advice}")
         if not isinstance(status, Status):
             raise TypeError(f"steps returned {describe(status)}; expected a Status or None")
         said = f"{self._method._label} ended with {status}"

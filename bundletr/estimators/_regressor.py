@@ -138,6 +138,7 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
             If the solver does not succeed. The model then holds the best point found.
         """
         self._check_parameters()
+        self._warn_of_unused_parameters()
         rows, targets = validate_data(
             self, X, y, accept_sparse=_SPARSE_FORMATS, dtype=np.float64, y_numeric=True
         )
@@ -183,6 +184,20 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
             _require_within(self.gamma, "gamma", int(self.penalty == "scad"), math.inf)
         if self.max_iter is not None:
             _require_within(self.max_iter, "max_iter", 0, math.inf, kind=Integral)
+
+    def _warn_of_unused_parameters(self) -> None:
+        is_used = {
+            "quantile": self.loss == "quantile",
+            "l1_ratio": self.penalty == "elasticnet",
+            "groups": self.penalty == "group",
+            "gamma": self.penalty in ("scad", "mcp"),
+        }
+        defaults = SparseRegressor().get_params()
+        for name in (name for name, used in is_used.items() if not used):
+            given = getattr(self, name)
+            if given is not None and (defaults[name] is None or given != defaults[name]):
+                choice = f"loss={self.loss!r} and penalty={self.penalty!r}"
+                warnings.warn(f"{name} has no effect with {choice}", UserWarning, stacklevel=3)
 
     def _loss(self) -> Squared | Pinball:
         if self.loss == "squared_error":

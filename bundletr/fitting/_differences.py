@@ -7,7 +7,7 @@ import numpy as np
 
 from subproblems._arrays import EPS, Array, or_one
 
-from ..model._differences import smooth_differences
+from ..model._differences import parabola_slope
 from ._residuals import Residuals, Sample, length
 
 _ROUNDS, _STRIDE = 8, 1e3  # the most changes of one step, and the largest
@@ -92,17 +92,17 @@ class Differences:
         residuals, x, changes = self._residuals, sample.x[index], {}
         step = max((abs(x) + step) - abs(x), float(np.spacing(abs(x))))
 
-        def r_at(move: Array) -> Array:
-            there = residuals.along(sample.x, index, x + step * move[0])
+        def r_at(move: float) -> Array:
+            there = residuals.along(sample.x, index, x + step * move)
             if there.norm < math.inf:
-                changes[move[0]] = there.r - sample.r
+                changes[move] = there.r - sample.r
             return there.r
 
-        box = [(limit[[index]] - x) / step for limit in (residuals.lower, residuals.upper)]
-        change = smooth_differences(np.ones(1), r_at, np.zeros(1), sample.r, box[0], box[1], 1.0)
+        lower, upper = ((limit[index] - x) / step for limit in (residuals.lower, residuals.upper))
+        change = parabola_slope(r_at, 0.0, sample.r, 1.0, (lower, upper))[0]
         if len(changes) < 2:
             return Column(step, sample.r * np.nan)
-        return _judged(Column(step, change[:, 0] / step), changes, sample, noise)
+        return _judged(Column(step, change / step), changes, sample, noise)
 
 
 def _judged(column: Column, changes: dict[float, Array], sample: Sample, noise: Array) -> Column:

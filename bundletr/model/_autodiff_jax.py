@@ -11,6 +11,10 @@ import numpy as np
 from subproblems._arrays import Array
 
 _UNTRACEABLE = (TypeError, ValueError, IndexError, AttributeError)
+_NUMPY_NOTE = (
+    "bundletr: with jac='jax', apply jax.numpy's functions to x, not NumPy's. Should plain JAX now "
+    "fail on f32 against f64 in this process, call jax.config.update('jax_enable_x64', True)."
+)
 
 
 def jax_program(
@@ -30,8 +34,12 @@ def jax_program(
         function = next(filter(None, compiled), candidates[0])
 
     def program(y: Array) -> Array:
-        with in_float64():
-            return np.asarray(function(jax.numpy.asarray(y) if function in candidates else y))
+        try:
+            with in_float64():
+                return np.asarray(function(jax.numpy.asarray(y) if function in candidates else y))
+        except jax.errors.TracerArrayConversionError as error:
+            error.add_note(_NUMPY_NOTE)
+            raise
 
     return program
 

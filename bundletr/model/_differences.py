@@ -7,7 +7,8 @@ import numpy as np
 
 from subproblems._arrays import Array
 
-_LOST, _SMALL = 1e3, 0.03  # in roundings of the value, and in units of x
+_UNCLEAR, _LOST = 10.0, 1e3  # changes, in roundings of the value
+_SMALL = 0.03  # of the longest step
 
 
 def central_differences(
@@ -20,20 +21,29 @@ def central_differences(
 ) -> Array:
     """Estimate one gradient for each value, of relative precision `eps`, within the bounds.
 
-    The step is that of a forward difference, as a longer one would straddle more kinks. A side
-    that is out of bounds or not finite is replaced by x itself.
+    The step is that of a forward difference, as a longer one would straddle more kinks. Where
+    rounding swallows it in every variable, one is tried that shows a slope of 1 clearly.
     """
-    steps = np.sqrt(eps) * np.maximum(np.abs(x), 1.0)
+    steps, rounding = np.sqrt(eps) * np.maximum(np.abs(x), 1.0), eps * np.abs(value)
+    gradient = _secants(value_at, x, value, steps, (lower, upper))
+    is_lost = np.abs(gradient * steps).max(axis=1) < _UNCLEAR * rounding
+    longer = _LOST * rounding[is_lost].max(initial=0.0)
+    if longer > 10 * steps.min():
+        again = _secants(value_at, x, value, np.maximum(steps, longer), (lower, upper))
+        gradient[is_lost] = again[is_lost]
+    return gradient
+
+
+def _secants(
+    value_at: Callable[[Array], Array], x: Array, value: Array, steps: Array, box: tuple[Array, ...]
+) -> Array:
+    """A side that is out of bounds or not finite is replaced by x itself."""
 
     def sample(i: int, coordinate: float) -> tuple[float, Array]:
-        if coordinate == x[i]:
-            return coordinate, value
-        point = x.copy()
-        point[i] = coordinate
-        there = value_at(point)
+        there = value if coordinate == x[i] else _along(value_at, x, i, coordinate)
         return (coordinate, there) if np.isfinite(there).all() else (x[i], value)
 
-    gradient = np.zeros((len(value), len(x)))
+    gradient, (lower, upper) = np.zeros((len(value), len(x))), box
     for i in np.flatnonzero(lower < upper).tolist():
         left, left_value = sample(i, max(x[i] - steps[i], lower[i]))
         right, right_value = sample(i, min(x[i] + steps[i], upper[i]))
@@ -56,15 +66,16 @@ def smooth_differences(
     swallows is lengthened.
     """
     gradient = np.zeros((len(value), len(x)))
+    largest = max(1.0, _LOST * eps * np.abs(value).max(initial=0.0) / np.cbrt(eps))
     for i in np.flatnonzero(lower < upper).tolist():
         along, size = partial(_along, value_at, x, i), max(abs(x[i]), typical[i])
         while True:
             step = np.cbrt(eps) * size
-            gradient[:, i], change = _derivative(along, x[i], value, step, (lower[i], upper[i]))
+            gradient[:, i], change = parabola_slope(along, x[i], value, step, (lower[i], upper[i]))
             is_lost = np.all(change <= _LOST * eps * np.abs(value))
-            if size >= _SMALL or not is_lost:
+            if size >= _SMALL * largest or not is_lost:
                 break
-            size = min(size / _SMALL**2, 1.0)
+            size = min(size / _SMALL**2, largest)
     return gradient
 
 
@@ -74,7 +85,7 @@ def _along(value_at: Callable[[Array], Array], x: Array, i: int, coordinate: flo
     return value_at(point)
 
 
-def _derivative(
+def parabola_slope(
     along: Callable[[float], Array], x: float, value: Array, step: float, box: tuple[float, float]
 ) -> tuple[Array, Array]:
     """The slope of the parabola through x and two more finite points, and the changes there."""

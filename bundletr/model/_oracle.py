@@ -85,6 +85,11 @@ class CountedOracle:
         self._batches: list[Batch] = []
         self._workers: Workers | None = None
 
+    @property
+    def has_coarse_differences(self) -> bool:
+        """Whether subgradients come from values in single precision, and so are mostly noise."""
+        return self.uses_differences and self.value_eps > EPS
+
     def count(self) -> None:
         self.before_call()
         self.calls += 1
@@ -171,7 +176,8 @@ class CountedOracle:
             warn(
                 f"{box.name} returned no subgradient, so finite differences are used. They are "
                 "unreliable at kinks and the result is never OPTIMAL. Return (value, subgradient), "
-                "or pass jac."
+                "or pass jac. For a JAX or PyTorch function, wrap it as Oracle(fun, jac='jax') or "
+                "Oracle(fun, jac='torch'): SciPy's minimize drops such a jac."
             )
 
 

@@ -58,7 +58,8 @@ def cutting_planes(
 
 def _finite_cuts(setup: Setup, calls: Array) -> Array:
     """A row for each: the call's number, the point, the value and the slope."""
-    rows = np.array([np.hstack([i, x, *setup.cut(x)]) for i, x in enumerate(calls, 1)])
+    answers = enumerate(zip(calls, setup.cuts(calls[:, None]), strict=True), 1)
+    rows = np.array([np.hstack([i, x, *answer]) for i, (x, answer) in answers])
     cuts = rows[np.isfinite(rows).all(axis=1)]
     if not len(cuts):
         raise ValueError("fun has no finite value at any point of the run, so there is no cut")
@@ -70,7 +71,7 @@ def _draw(ax: Axes, setup: Setup, cuts: Array, limits: Array) -> None:
     box = _window.box_of(setup.options.get("bounds"), 1)
     is_shown = (limits[0] <= points) & (points <= limits[1])
     xs = np.union1d(_window.samples(limits, box[0], _SAMPLES), points[is_shown])
-    graph = np.array([setup.value(x) for x in xs])
+    graph = setup.values(xs[:, None])
     planes = values + slopes * (xs[:, None] - points)
     ax.plot(xs, graph, color="black", label="function", zorder=3)
     ax.plot(xs, planes.max(axis=1), color=BLUE, linewidth=4, alpha=0.6, label="model")

@@ -84,7 +84,7 @@ def _draw_problem(ax: Axes, setup: Setup, limits: Array, resolution: int) -> Non
     grid = np.stack(np.meshgrid(*sides), axis=-1)
     if grid.size:
         has_shade |= _feasible_set.draw_in_plane(ax, setup, grid)
-        _draw_contours(ax, grid, np.apply_along_axis(setup.value, -1, grid))
+        _draw_contours(ax, grid, setup.values(grid.reshape(-1, 2)).reshape(grid.shape[:2]))
     if has_shade:
         _feasible_set.explain_shade(ax)
 
@@ -96,7 +96,14 @@ def _draw_contours(ax: Axes, grid: Array, values: Array) -> None:
     levels, digits = _round_levels(np.unique(np.quantile(known, _SHARES)))
     style = {"colors": "#999999", "linewidths": 0.7, "linestyles": "-", "zorder": 1}
     contours = ax.contour(grid[..., 0], grid[..., 1], values, levels, **style)
-    ax.clabel(contours, levels[1::2], fmt=f"%.{digits}g", fontsize="x-small", colors="#555555")
+    ax.clabel(
+        contours,
+        levels[1::2],
+        fmt=f"%.{digits}g",
+        fontsize="x-small",
+        colors="#555555",
+        inline_spacing=1,
+    )
 
 
 def _round_levels(levels: Array) -> tuple[Array, int]:

@@ -1,11 +1,12 @@
 """A run of `minimize` that keeps its points, and the objective beside it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import Oracle, OutsideDomain, Result, Step, Term, minimize
+from .. import CustomMethod, Oracle, OutsideDomain, Result, Step, Task, Term, minimize
 from ._canvas import Array, finite_or_nan
 from ._window import box_of
 
@@ -20,12 +21,25 @@ class Run(NamedTuple):
     calls: Array  # where a plain callable was called; none for a term
 
 
+@dataclass(frozen=True)
+class _Tour(CustomMethod):
+    """Evaluates given points, in one iteration."""
+
+    points: Array
+    answers: list[tuple[float, Array]]
+
+    def steps(self, task: Task) -> Generator[None, None, None]:
+        self.answers.extend(map(task.evaluate, self.points))
+        yield
+
+
 class Setup:
     """The arguments of `minimize`, for a problem of so many variables."""
 
     def __init__(self, fun: Any, x0: Any, size: int, options: dict[str, Any]) -> None:
         _check(fun, x0, size, options)
-        self.x0, self.options = x0, {name: _reusable(one) for name, one in options.items()}
+        self.x0 = self._end = x0
+        self.options = {name: _reusable(one) for name, one in options.items()}
         is_traced = isinstance(options.get("jac"), str)  # such a function takes no NumPy arrays
         self.fun = Oracle(fun, self.options.pop("jac")) if is_traced else fun
         self._shape, args = np.shape(x0), options.get("args", ())
@@ -34,17 +48,32 @@ class Setup:
     def shaped(self, point: Any) -> Array:
         return np.array(point, dtype=float).reshape(self._shape)
 
-    def value(self, point: Any) -> float:
-        """NaN where the objective has none."""
+    def values(self, points: Array) -> Array:
+        """At each row; NaN where the objective has none."""
+        answers = self._in_one_run(points) or map(self._answer, points)
+        pairs = (one if isinstance(one, tuple | list) else [one] for one in answers)
+        return np.array([finite_or_nan(pair[0]).item() for pair in pairs])
+
+    def cuts(self, points: Array) -> list[tuple[float, Array]]:
+        term = self.fun if isinstance(self.fun, Term) else Oracle(self.fun, self.options.get("jac"))
+        return self._in_one_run(points) or [term(self.shaped(x), *self._args) for x in points]
+
+    def _answer(self, point: Array) -> Any:
         try:
-            answer = self.fun(self.shaped(point), *self._args)
+            return self.fun(self.shaped(point), *self._args)
         except OutsideDomain:
             return np.nan
-        return finite_or_nan(answer[0] if isinstance(answer, tuple | list) else answer).item()
 
-    def cut(self, point: Any) -> tuple[float, Array]:
-        term = self.fun if isinstance(self.fun, Term) else Oracle(self.fun, self.options.get("jac"))
-        return term(self.shaped(point), *self._args)
+    def _in_one_run(self, points: Array) -> list[tuple[float, Array]] | None:
+        """A term is set up, and may be compiled, for each direct call, but once for a run."""
+        if not isinstance(self.fun, Term):
+            return None
+        tour, bounds = _Tour(points, []), self.options.get("bounds")
+        try:
+            minimize(self.fun, self._end, args=self._args, method=tour, bounds=bounds)
+        except ValueError:  # a term that such a method cannot take
+            return None
+        return tour.answers
 
     def run(self, as_black_box: bool = False) -> Run:
         calls: list[Array] = []
@@ -62,6 +91,7 @@ class Setup:
         fun = self.fun if isinstance(self.fun, Term) and not as_black_box else recorded
         options: dict[str, Any] = {**self.options, "callback": record_step}
         result = minimize(fun, self.x0, **options)
+        self._end = result.x
         start = self.shaped(self.x0).ravel()
         within_bounds = np.clip(start, *box_of(self.options.get("bounds"), len(start)).T)
         points = np.array([start, within_bounds, *iterates, np.ravel(result.x)])

@@ -153,6 +153,10 @@ class Driver:
             problem.oracle.call_user(self._callback, step)
         except StopIteration:
             return Stop(Status.STOPPED, "The callback raised StopIteration.")
+        except (TypeError, AttributeError) as error:
+            if "'Step'" in str(error):
+                error.add_note("bundletr: the callback gets a Step; the point is its attribute x.")
+            raise
         return None
 
     def _result(self, search: Search, method: str, stop: Stop) -> Result:

@@ -39,8 +39,8 @@ NO_PROGRESS = Stop(
 )
 NOT_FINITE = Stop(
     Status.STALLED,
-    "fun returns inf or NaN, or an OutsideDomain that does not cut the point off, wherever a "
-    "decrease is predicted. Keep the search inside its domain "
+    "fun returns inf or NaN in its value or subgradient, or an OutsideDomain that does not cut "
+    "the point off, wherever a decrease is predicted. Keep the search inside its domain "
     "with bounds or constraints, on which the value and the subgradient are still finite.",
 )
 LOCAL = Stop(

@@ -63,6 +63,8 @@ class Method(ABC):
     _for_scipy: ClassVar[Any]  # the entry point sets it, so that imports run one way
 
     def __new__(cls, *_: Any, **options: Any) -> Self:
+        if {"args", "hessp"} <= options.keys():  # SciPy is calling the class
+            raise TypeError(f"method is the class {cls.__name__}; expected {cls.__name__}()")
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         reject_unknown_keywords(options, (field.name for field in fields), cls.__name__)
         return super().__new__(cls)
