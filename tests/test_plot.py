@@ -320,3 +320,10 @@ def test_a_term_is_set_up_once_for_all_the_contours(monkeypatch):
     term = bt.Oracle(lambda x: (abs(x - 1).sum(), np.sign(x - 1)))
     monkeypatch.setattr(bt.Oracle, "__call__", lambda *_: pytest.fail("a direct call"))
     assert bt.plot.path(term, [3, 2], resolution=10).collections
+
+
+def test_a_constraint_written_in_torch():
+    disc = NonlinearConstraint(lambda x: x.norm(), 0, 1, jac="torch")
+    ax = bt.plot.path(lambda x: -x.sum(), [0.1, 0], jac="torch", constraints=disc, resolution=9)
+    assert ax.lines[-1].get_xydata()[0] == pytest.approx([0.5**0.5] * 2, abs=1e-2)
+    assert "infeasible" in [text.get_text() for text in ax.get_legend().get_texts()]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
+from ..model._extras import import_extra
 from ._canvas import GREEN, Array, Axes, finite_or_nan
 from ._recording import Setup
 
@@ -26,15 +27,18 @@ def _evaluate(constraint: Any, setup: Setup, points: Array) -> tuple[Any, Any, A
     if isinstance(constraint, LinearConstraint):
         return constraint.A @ points.T, constraint.lb, constraint.ub
     if isinstance(constraint, dict):
-        fun, args = constraint["fun"], constraint.get("args", ())
+        fun, args, jac = constraint["fun"], constraint.get("args", ()), constraint.get("jac")
         lower, upper = 0, 0 if constraint["type"].lower() == "eq" else np.inf
     else:
-        fun, args, lower, upper = constraint.fun, (), constraint.lb, constraint.ub
-    values = [_without_jacobian(fun(setup.shaped(point), *args)) for point in points]
+        fun, args, jac = constraint.fun, (), constraint.jac
+        lower, upper = constraint.lb, constraint.ub
+    as_given = import_extra("torch", jac, "this constraint").tensor if jac == "torch" else np.array
+    values = [_without_jacobian(fun(as_given(setup.shaped(point)), *args)) for point in points]
     return np.transpose(values), lower, upper
 
 
 def _without_jacobian(answer: Any) -> Array:
+    answer = answer.detach().numpy() if hasattr(answer, "detach") else answer
     is_two = isinstance(answer, tuple) and len(answer) == 2
     return np.ravel(answer[0] if is_two and np.shape(answer[0]) != np.shape(answer[1]) else answer)
 
