@@ -122,3 +122,17 @@ def test_a_feature_that_is_always_zero_keeps_a_zero_weight(qp):
     result = bt.minimize(oracle, np.zeros(8), method=bt.BundleTrustRegion(qp), maxfev=60)
     assert_optimal(result, clarabel(cp.sum(cp.pos(1 - a @ x)) + cp.sum_squares(x)))
     assert not np.array(oracle.points)[: result.nfev - 1, [0, 1, 4]].any()  # the last is the audit
+
+
+def test_a_full_metric_takes_up_a_diagonal_one(tmp_path):
+    """As from a checkpoint of 101 to 500 variables whose metric is diagonal."""
+    a, path = np.random.default_rng(0).normal(size=(200, 120)), tmp_path / "run"
+
+    def oracle(x):
+        return np.abs(a @ x - 1).sum(), np.sign(a @ x - 1) @ a
+
+    diagonal = bt.BundleTrustRegion(metric="diagonal")
+    early = bt.minimize(oracle, np.zeros(120), method=diagonal, maxfev=60, checkpoint=path)
+    resumed = bt.minimize(oracle, np.zeros(120), maxfev=62, checkpoint=path)
+    before, after = early._memory.metric.scaling, np.diag(resumed._memory.metric.scaling)
+    assert np.corrcoef(before, after)[0, 1] > 0.95

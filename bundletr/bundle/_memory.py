@@ -48,6 +48,5 @@ def recall(memory: Memory, model: CuttingPlaneModel, points: list[Evaluation], e
         if differs or any(contradiction(model.bundle, point, eps, size).relative > NOISE_LIMIT):
             model.bundle.clear()
             return False
-    if memory.metric.kind == model.metric.kind:
-        model.metric.resume(memory.metric)
+    model.metric.resume(memory.metric)
     return True

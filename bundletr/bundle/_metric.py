@@ -110,7 +110,12 @@ class Metric:
         return typical
 
     def resume(self, earlier: Metric) -> None:
-        vars(self).update(vars(earlier), _held=None)
+        """Take up what another metric has learnt, if this kind can hold it."""
+        if earlier.kind == self.kind:
+            vars(self).update(vars(earlier), _held=None)
+        elif (earlier.kind, self.kind) == ("diagonal", "full"):
+            vars(self).update(vars(earlier), _held=None, kind="full")
+            self.scaling = np.diag(earlier.scaling)
 
     def slope(self, subgradient: Array) -> float:
         """The length of a subgradient."""
