@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -77,13 +77,14 @@ class ScaledQP:
 
     def _dense(self, start: Multipliers, backend: Backend) -> _Solved:
         rows, lower, upper, leeway, y = self._bounds_as_rows(start)
-        qp = self._standard([dense(block) for block in rows], lower, upper, leeway)
+        qp = self._standard(self._below_the_cuts(*rows), lower, upper, leeway)
         answer = solve_dense(qp, qp.as_start(np.concatenate([start.cuts, y])), backend)
         return self._solved(answer, answer.y[qp.cuts :])
 
     def _clipped(self, start: Multipliers, backend: Backend) -> _Solved:
         region = self.region
-        qp = self._standard([dense(region.rows)], region.row_lower, region.row_upper, self.leeway)
+        rows = self._below_the_cuts(region.rows)
+        qp = self._standard(rows, region.row_lower, region.row_upper, self.leeway)
         y = qp.dual_feasible(np.concatenate([start.cuts, start.rows]))
         lower, upper = region.lower / self.factor, region.upper / self.factor
         answer, pressure = solve_in_box(qp, lower, upper, y, backend)
@@ -98,16 +99,18 @@ class ScaledQP:
         matrix = sparse.csr_array(sparse.diags_array(1 / norms) @ matrix)
         rows = SparseRows(matrix, lower / norms, upper / norms, leeway / norms)
         none = np.zeros(0)
-        qp = self._standard([], none, none, none)
-        qp = replace(qp, rows=transformed(self.cuts, self.factor))
+        qp = self._standard(transformed(self.cuts, self.factor), none, none, none)
         weights, y = qp.dual_feasible(start.cuts), admissible(y, lower, upper) * norms
         answer, y = SparseQP(qp, rows, backend).solve(weights, y)
         return self._solved(answer, y / norms)
 
-    def _standard(self, rows: list[Array], lower: Array, upper: Array, leeway: Array) -> StandardQP:
+    def _below_the_cuts(self, *blocks: Matrix) -> Matrix:
+        return scaled_rows([self.cuts, *map(dense, blocks)], self.factor)
+
+    def _standard(self, rows: Matrix, lower: Array, upper: Array, leeway: Array) -> StandardQP:
         k = len(self.errors)
         return StandardQP(
-            rows=scaled_rows([self.cuts, *rows], self.factor),
+            rows=rows,
             lower=np.concatenate([np.full(k, -np.inf), lower]),
             upper=np.concatenate([self.errors, upper]),
             leeway=np.concatenate([np.zeros(k), leeway]),

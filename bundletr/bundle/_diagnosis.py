@@ -41,7 +41,7 @@ def diagnose(problem: Problem, point: Evaluation, toward: Array) -> Diagnosis:
         return Diagnosis(noise=max(close_by, further))
     if further > 0 and np.array_equal(near.levels, point.levels):
         return Diagnosis(noise=np.inf)
-    expected = _expected(near.slopes.sum(axis=0), near.x - nearer.x)
+    expected = _expected(near.slope, near.x - nearer.x)
     return Diagnosis(is_wrong=bool(further > _PLAINLY * expected))
 
 

@@ -48,8 +48,6 @@ class ConvexityGuard:
         self.is_wrong |= self._tilts_disagree(point, centre)
         self._has_slope |= point.slopes.any(axis=0)
         found = contradiction(self._bundle, point, oracle.eps, tolerance.size, misses)
-        if not found.overshoot:
-            return False
         if (relative := found.relative.max(initial=0.0)) <= NOISE_LIMIT:
             if not oracle.uses_differences:  # these are wrong at kinks, and promise nothing
                 tolerance.noise = max(tolerance.noise, relative)

@@ -193,7 +193,7 @@ class CuttingPlaneModel:
 
     def height(self, d: Array) -> float:
         """Of the cuts at this step, above their levels at the centre."""
-        is_cut = self.bundle.owners != WALL
+        is_cut, _ = self._cuts_and_walls()
         slopes, errors = self._cuts()
         heights = slopes @ d - errors
         return Models(self.bundle.owners[is_cut]).height(heights[is_cut])

@@ -12,6 +12,7 @@ from subproblems._arrays import Array, Indices, row_norms
 
 from ._model import CuttingPlaneModel
 from ._nonlinear import NonlinearModel
+from ._share import step_length
 
 _MOST_SOLVES, _MOST_CORRECTIONS = 8, 6
 _FAINT = 1e-6  # a step that removes no more than this share of the violation removes none
@@ -77,7 +78,7 @@ class Restoration:
                 rtol=1e-10,
                 leeway=leeway,
             )
-            before, self._length = self._length, np.sqrt(t * max(step.decrease - step.error, 0.0))
+            before, self._length = self._length, step_length(t, step)
             if (
                 not 0 < self._length <= self._radius / 3
                 or self._length <= 1.01 * before

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import Bounds
 
-from subproblems._arrays import Array, excess, pressed_limits
+from subproblems._arrays import Array, excess, support
 
 from ..model._batch import BlackBox, BlockAnswer
 from ..model._domain import OutsideDomain
@@ -65,7 +65,7 @@ class Coupling(NamedTuple):
 
     def charge(self, prices: Array) -> float:
         """The value of `support`, free of its rounding."""
-        return float(prices @ pressed_limits(prices, *self))
+        return support(prices, *self)
 
     @property
     def signs(self) -> Bounds:

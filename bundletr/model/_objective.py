@@ -18,6 +18,10 @@ from ._primal import Primal
 _HUGE = 1e150  # the square of anything larger overflows
 
 
+def _total(slopes: Array) -> Array:
+    return slopes[0] if len(slopes) == 1 else slopes.sum(axis=0)
+
+
 class KnownTerm(Protocol):
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
         """This multiple of the term, for variables of this shape."""
@@ -65,7 +69,7 @@ class Evaluation(NamedTuple):
     @property
     def slope(self) -> Array:
         """Of all the black boxes together."""
-        return self.slopes[0] if len(self.slopes) == 1 else self.slopes.sum(axis=0)
+        return _total(self.slopes)
 
     @property
     def doubt(self) -> float:
@@ -142,7 +146,7 @@ class Objective:
         if sample is None or not math.isfinite(point.value):
             return point
         slopes = self.oracle.slopes(point.x, sample, lower, upper)
-        subgradient = point.subgradient + (slopes[0] if len(slopes) == 1 else slopes.sum(axis=0))
+        subgradient = point.subgradient + _total(slopes)
         return point._replace(subgradient=subgradient, slopes=slopes, primals=sample.primals)
 
     def model_the_quadratics(self) -> None:
