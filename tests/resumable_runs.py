@@ -6,6 +6,7 @@ import sys
 import time
 from functools import partial
 
+import cvxpy as cp
 import numpy as np
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -50,10 +51,17 @@ def run(kind, watch=lambda fun: fun, **options):
     budget = LinearConstraint(np.ones(6), 1, 1)
     rising = LinearConstraint(sparse.eye_array(349, 350, k=1) - sparse.eye_array(349, 350), 0)
     curved = NonlinearConstraint(lambda x: [x @ x, x[0] * x[1]], [1, 0.1], [1, np.inf])
+    ball = bt.CvxpyTerm(lambda x: (0.5 * cp.norm(x), [cp.norm(x, 1) <= 0.5]))
+    hinge = bt.ProxTerm(lambda x: 2 * x.clip(0).sum(), lambda x, step: x - x.clip(0, 2 * step))
+    overlapping = bt.GroupL2([[0, 1, 2], [3, 4]], 2) + bt.GroupL2([[2, 3], [4, 5]], 1)
     runs = {
         "decompose": lambda: bt.decompose(blocks, **limits, **options),
         "bundle": lambda: solve(whole, zero, bounds=(-0.1, 1), constraints=budget),
         "sum": lambda: solve(bt.Sum([whole, *pairs]) + bt.L1(3), zero),
+        "known terms": lambda: solve(whole + loss + bt.Quadratic(A.T @ A, B[:6]) + 7, zero),
+        "groups": lambda: solve(whole + overlapping, zero),
+        "cvxpy": lambda: solve(whole + ball, zero),
+        "prox": lambda: solve(whole + hinge, zero),
         "sparse rows": lambda: solve(watch(wide_fit), np.zeros(350), constraints=rising),
         "nonlinear": lambda: solve(whole, np.ones(6), constraints=curved),
         "walls": lambda: solve(watch(walled), np.ones(6), tol=1e-3),

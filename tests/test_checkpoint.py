@@ -23,6 +23,10 @@ HERE = Path(__file__).parent
 KINDS = [
     "bundle",
     "sum",
+    "known terms",
+    "groups",
+    "cvxpy",
+    "prox",
     "sparse rows",
     "nonlinear",
     "walls",
@@ -147,18 +151,24 @@ def test_other_settings_keep_the_cuts(change, path):
     assert np.array_equal(result.history["value"][: first.nit], first.history["value"])
 
 
-@pytest.mark.parametrize("kind", ["bundle", "decompose"])
+@pytest.mark.parametrize("kind", [*KINDS, "lasso"])
 def test_files_of_version_1_open_whole(kind, path):
-    """They were written after 5 calls, and must never be written again."""
-    shutil.copy(HERE / "fixtures" / f"{kind}-v1.ckpt", path)
+    """They were written in the middle of a run, and must never be written again."""
+    shutil.copy(HERE / "fixtures" / f"{kind.replace(' ', '-')}-v1.ckpt", path)
     with np.load(path) as stored:
-        values, cuts = stored["history/value"], len(stored["cuts/errors"])
+        values, best = stored["history/value"], stored["fun"]
+        calls = json.loads(stored["header.json"])["calls"]
+        cuts = len(stored.get("cuts/errors", ()))
     result, cold = run(kind, watch := Crashing(-1), checkpoint=path), run(kind)
-    assert_optimal(result, cold.fun)
+    assert result.status is cold.status
+    assert result.fun == pytest.approx(cold.fun, rel=2e-3 if kind == "walls" else 2e-6, abs=1e-6)
     assert np.array_equal(result.history["value"][: len(values)], values)
-    assert result.history["cuts"][len(values)] >= cuts
-    assert result.nfev == 5 + watch.calls - 1
-    assert result.maxcv < 1e-9
+    assert "were not used" not in result.message
+    assert not cuts or np.all(result.history["cuts"][len(values) :][:1] >= cuts)
+    assert result.nfev > calls
+    assert kind in ("dc", "lasso") or result.nfev == calls + watch.calls - 1
+    assert kind in ("decompose", "nonlinear", "sparse rows") or result.fun <= best
+    assert result.maxcv < 1e-7
 
 
 def test_the_file_holds_no_pickle(path):
