@@ -1,7 +1,13 @@
 """Nonsmooth constrained optimization from a value and one subgradient."""
 
+# ruff: noqa: E402  (the imports of the package need the check that comes before them)
+
 import importlib
 from types import ModuleType
+
+from .model._shadowing import require_our_subproblems as _require_our_subproblems
+
+_require_our_subproblems()
 
 from . import _scipy, problems, searches  # noqa: F401  (_scipy completes the method objects)
 from ._check_kkt import KKTReport, check_kkt

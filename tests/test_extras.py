@@ -1,5 +1,6 @@
 """What an import loads, and life without the extras."""
 
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -43,3 +44,27 @@ for use in (
     assert solved == "OPTIMAL"
     for extra, message in zip(["jax", "torch", "plot", "sklearn"], messages, strict=True):
         assert f"bundletr[{extra}]" in message
+
+
+@pytest.mark.parametrize(
+    ("file", "named"),
+    [("subproblems.py", "subproblems.py"), ("subproblems/__init__.py", "subproblems")],
+)
+@pytest.mark.parametrize("first", ["", "import subproblems"])
+def test_a_module_that_hides_subproblems_is_named(file, named, first, tmp_path):
+    (tmp_path / file).parent.mkdir(exist_ok=True)
+    (tmp_path / file).write_text("print('theirs ran')")
+    (tmp_path / "script.py").write_text(f"{first}\nimport bundletr")
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parents[1])}
+    command = [sys.executable, tmp_path / "script.py"]
+    run = subprocess.run(command, env=environment, capture_output=True, text=True)
+    message = run.stderr.splitlines()[-1]
+    assert message.startswith(f"ImportError: {tmp_path / named} hides")
+    assert "another name" in message
+    assert ("theirs ran" in run.stdout) == bool(first)
+
+
+def test_a_folder_of_data_hides_nothing(tmp_path):
+    (tmp_path / "subproblems").mkdir()
+    code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import bundletr; print('done')"
+    assert output_of(code) == ["done"]

@@ -1,0 +1,27 @@
+"""Notice when a module of the user's hides the package `subproblems`, without running it."""
+
+import sys
+from importlib.machinery import PathFinder
+from importlib.util import find_spec
+from pathlib import Path
+
+
+def require_our_subproblems() -> None:
+    if (loaded := sys.modules.get("subproblems")) is not None:
+        file = getattr(loaded, "__file__", None)
+        folders = list(getattr(loaded, "__path__", ()))
+    elif (spec := find_spec("subproblems")) is not None:
+        file = spec.origin
+        folders = list(spec.submodule_search_locations or ())
+    else:
+        return
+    is_beside_us = str(Path(__file__).parents[2] / "subproblems") in folders
+    if is_beside_us or PathFinder.find_spec("_bundle_qp", folders) is not None:
+        return
+    theirs = folders[0] if folders else file
+    raise ImportError(
+        f"{theirs or loaded} hides the package 'subproblems', which is a part of bundletr. "
+        "Give yours another name, such as 'my_subproblems', and start Python again",
+        name="subproblems",
+        path=theirs,
+    )
