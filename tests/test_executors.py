@@ -5,11 +5,11 @@ import os
 import signal
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
 import pytest
-from dask.distributed import Client, LocalCluster
 from resumable_runs import choice, fit, walled
 
 import bundletr as bt
@@ -18,16 +18,23 @@ TERMS = [partial(fit, [i, i + 1]) for i in range(0, 40, 2)]
 ZERO = np.zeros(6)
 
 
-def cluster():
+@contextmanager
+def cluster(workers=2):
+    distributed = pytest.importorskip("distributed")
     # Without an address, the scheduler's HTTP server would listen on all interfaces.
     scheduler = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     local = {"host": "127.0.0.1", "scheduler_kwargs": scheduler, "silence_logs": 100}
-    return LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local)
+    size = {"n_workers": workers, "threads_per_worker": 1, "processes": True}
+    with (
+        distributed.LocalCluster(**size, **local) as running,
+        distributed.Client(running, set_as_default=False) as client,
+    ):
+        yield client
 
 
 @pytest.fixture(scope="module")
 def dask():
-    with cluster() as running, Client(running, set_as_default=False) as client:
+    with cluster() as client:
         yield client
 
 
@@ -144,8 +151,21 @@ def test_killed_dask_workers_change_nothing(tmp_path):
             os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
 
     objective = bt.Sum([*TERMS, partial(deadly, tmp_path / "marker")])
-    with cluster() as running, Client(running, set_as_default=False) as client:
+    with cluster() as client:
         result = bt.minimize(objective, ZERO, executor=client, callback=kill_a_worker)
     assert (tmp_path / "marker").exists()
     assert result.nit > 4
+    assert_same_run(result, bt.minimize(objective, ZERO))
+
+
+def test_an_adaptive_cluster_with_no_workers():
+    def lose_the_workers(step):
+        if step.nit == 2:
+            client.cluster.sync(client.cluster.scale_down, list(client.cluster.workers))
+
+    objective = bt.Sum(TERMS)
+    with cluster(workers=0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="100ms")
+        result = bt.minimize(objective, ZERO, executor=client, callback=lose_the_workers)
+    assert result.nit > 2
     assert_same_run(result, bt.minimize(objective, ZERO))

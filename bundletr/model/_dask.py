@@ -99,6 +99,10 @@ class DaskWorkers(Workers):
         if not indices:
             return
         parcels = [_Parcel(pickled(self._batches[i], cloudpickle.dumps)) for i in indices]
+        # An adaptive cluster starts a worker for a task, but not for data. It then keeps the
+        # worker for the sake of the task's result, so that must live until the data is there.
+        summons = self._client.submit(int, pure=False)
+        summons.result()
         futures = self._client.scatter(parcels, hash=False)
         holders = self._client.who_has(futures)
         self._threads = max(sum(self._client.nthreads().values()), 1)
