@@ -206,3 +206,35 @@ def test_mistakes_are_named(mistake, message):
 def test_weights_of_the_wrong_shape_name_their_term(penalty):
     with pytest.raises(ValueError, match=f"the weight of {penalty.__name__} has shape"):
         bt.minimize(bt.Quadratic(1.0, np.ones(3)) + penalty([1, 2]), np.zeros(3))
+
+
+class Distance(bt.Term):
+    def __init__(self, centre):
+        self.centre = centre
+
+    def __call__(self, x):
+        return np.abs(x - self.centre).sum(), np.sign(x - self.centre)
+
+
+def test_a_subclass_that_can_be_called_is_a_black_box():
+    assert_optimal(bt.minimize(Distance(X), np.zeros(3)), 0)
+    assert_optimal(bt.minimize(2 * Distance(X) + bt.L1(1), np.zeros(3)), np.abs(X).sum())
+    assert bt.check_oracle(Distance(X), np.zeros(3)).ok
+    difference = bt.minimize(bt.Quadratic(2.0, np.zeros(3)) - Distance(0), X)
+    assert difference.x == pytest.approx(np.sign(X) / 2, abs=1e-3)
+
+
+class Empty(bt.Term):
+    pass
+
+
+class Deferring(bt.Term):
+    def __call__(self, x):
+        return super().__call__(x)
+
+
+@pytest.mark.parametrize("term", [bt.Term(), Empty(), Deferring()])
+def test_a_subclass_with_no_value(term):
+    for use in (term, lambda x: bt.minimize(term, x), lambda x: bt.minimize(term + bt.L1(), x)):
+        with pytest.raises(TypeError, match=f"{type(term).__name__} is a Term.*Oracle.*ProxTerm"):
+            use(X)

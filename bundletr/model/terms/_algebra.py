@@ -23,7 +23,8 @@ class Term:
     """A part of an objective.
 
     Terms add, subtract and scale by a number that is not negative. A plain callable or a number
-    may stand beside one. To add a kind of your own, use `Oracle`, `ProxTerm` or `CvxpyTerm`.
+    may stand beside one. To add a kind of your own, use `Oracle`, `ProxTerm` or `CvxpyTerm`. A
+    subclass that defines ``__call__(x, *args)`` is a black box, like the function of an `Oracle`.
     """
 
     __array_ufunc__ = None  # so that a NumPy number times a term is a term
@@ -34,6 +35,8 @@ class Term:
         point = real_array(x, "x")
         value, slope = 0.0, np.zeros(point.shape)
         for weight, term in self._parts():
+            if isinstance(term, BlackBox) and term.fun is self:  # by way of super().__call__
+                raise _undefined(self)
             part_value, part_slope = _evaluate(term, point, args)
             value, slope = value + weight * part_value, slope + weight * part_slope
         return value, slope
@@ -63,7 +66,11 @@ class Term:
         return self * (1 / _factor(divisor))
 
     def _parts(self) -> tuple[Part, ...]:
-        return (Part(1.0, self),)  # type: ignore[arg-type]
+        if hasattr(self, "_known"):
+            return (Part(1.0, self),)
+        if type(self).__call__ is Term.__call__:
+            raise _undefined(self)
+        return (Part(1.0, BlackBox(self, None)),)
 
     def _as_subtracted(self) -> Any:
         return (
@@ -188,6 +195,13 @@ def _evaluate(term: Any, x: Array, args: tuple[Any, ...]) -> tuple[float, Array]
         return point.value, np.full(x.shape, np.nan)
     of_others = term._others_slope(x) if isinstance(term, Term) else 0.0
     return point.value, point.subgradient.reshape(x.shape) + of_others
+
+
+def _undefined(term: Term) -> TypeError:
+    return TypeError(
+        f"{type(term).__name__} is a Term with no value of its own; expected a __call__(x) that "
+        "returns (value, subgradient). Or use Oracle(fun), or ProxTerm(value, prox)"
+    )
 
 
 def _factor(given: Any) -> float:
