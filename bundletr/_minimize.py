@@ -34,7 +34,7 @@ def minimize(
     *,
     args: Any = (),
     jac: bool | str | Callable[..., Any] | None = None,
-    hess: str | Callable[..., Any] | None = None,
+    hess: Any = None,
     method: str | Method | None = None,
     bounds: Any = None,
     constraints: Any = (),
@@ -66,15 +66,16 @@ def minimize(
         of a library, `fun` is written in it and is differentiated in float64. With no subgradient,
         finite differences are used and the result is never ``OPTIMAL``; the nonsmooth methods
         warn of that.
-    hess : callable, "jax" or "torch", optional
-        ``hess(x, *args)`` returns the Hessian, dense or sparse, for the methods that use one. The
-        name of a library must be that in `jac`.
+    hess : callable, LinearOperator, str or HessianUpdateStrategy, optional
+        ``hess(x, *args)`` returns the Hessian, dense, sparse or as a ``LinearOperator``, for the
+        methods that use one. "jax" or "torch" must be the name in `jac`. "2-point", "3-point" and
+        "cs" ask for differences of the gradient. ``BFGS()`` and ``SR1()`` count as no `hess`.
     method : str or method object, optional
         A name such as ``"bundle-tr"``, ``"bfgs"`` or ``"sqp"``, or an object with options, such as
         a `BundleTrustRegion`; ``docs/methods.md`` lists them. By default `ProximalDC` for a
         difference of terms, `ProximalPoint` for a LASSO or its kin, and else the bundle method.
     bounds : scipy.optimize.Bounds or sequence of (low, high), optional
-        ``None`` in a pair means no bound. One bare pair applies to every variable.
+        ``None`` in a pair means no bound. A single pair applies to every variable.
     constraints : LinearConstraint, NonlinearConstraint, dict or a sequence of them
         As in SciPy. A matrix is dense or sparse, on the flattened x; a function gets x in the
         shape of `x0`. Inequalities may have kinks, and equalities must be smooth.

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 from helpers import TARGET, Recorder, distance
 from scipy.optimize import (
+    BFGS,
+    SR1,
     Bounds,
     LinearConstraint,
     NonlinearConstraint,
@@ -12,8 +14,10 @@ from scipy.optimize import (
     minimize,
     rosen,
     rosen_der,
+    rosen_hess,
     rosen_hess_prod,
 )
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import bundletr as bt
 from bundletr._minimize import _METHODS
@@ -141,3 +145,36 @@ def test_a_newcomers_mistakes_are_named():
         bt.minimize(distance, X0, max_cuts=20)
     with pytest.raises(TypeError, match="the point is its attribute x"):
         bt.minimize(distance, X0, callback=lambda x: x - 1)
+
+
+def as_products(x):
+    return LinearOperator((2, 2), lambda p: rosen_hess_prod(x, p), dtype=float)
+
+
+@pytest.mark.parametrize("hess", [as_products, BFGS(), SR1(), "2-point", "3-point", "cs"])
+@pytest.mark.parametrize("name", ["trust-exact", "modified-newton", "sqp"])
+def test_the_forms_of_hess(hess, name):
+    result = minimize(rosen, [-1.2, 1], jac=rosen_der, hess=hess, method=_METHODS[name]())
+    assert result.success
+    assert result.x == pytest.approx([1, 1], abs=1e-4)
+
+
+@pytest.mark.parametrize("hess", [as_products, "2-point"])
+def test_the_forms_of_hess_give_the_hessian(hess):
+    report = bt.check_kkt(rosen, [1, 1], jac=rosen_der, hess=hess)
+    assert report.curvature == pytest.approx(np.linalg.eigvalsh(rosen_hess([1.0, 1.0]))[0], 1e-3)
+    method = bt.ProximalPoint(inner="newton")
+    result = bt.minimize(rosen, [-1.2, 1], jac=rosen_der, hess=hess, method=method)
+    assert result.x == pytest.approx([1, 1], abs=1e-4)
+
+
+def test_an_operator_as_hess_is_the_hessian_everywhere():
+    q = np.array([[4.0, 1, 0], [1, 3, 1], [0, 1, 2]])
+
+    def solve(matrix):
+        given = {"hess": aslinearoperator(matrix), "method": "newton", "maxiter": 1}
+        return bt.minimize(lambda x: (x @ q @ x / 2 - TARGET @ x, q @ x - TARGET), X0, **given)
+
+    assert solve(q).x == pytest.approx(np.linalg.solve(q, TARGET))
+    with pytest.raises(ValueError, match=r"hess has shape \(2, 2\); expected \(3, 3\)"):
+        solve(np.eye(2))

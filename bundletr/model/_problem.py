@@ -6,6 +6,8 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import HessianUpdateStrategy
+from scipy.sparse.linalg import LinearOperator
 
 from subproblems._arrays import Array, Matrix, or_one
 from subproblems._composite.smooth import Form, Smooth
@@ -54,19 +56,28 @@ class Problem:
         self.autodiff = Autodiff(*self._box)
         self.objective = Objective(differentiated(parts, self.autodiff), args, self.shape)
         self.oracle = self.objective.oracle
-        self._hess, self.has_hessian = self._read_hess(hess, jac), hess is not None
+        self._hess = self._read_hess(hess, jac)
+        self.has_hessian = not (hess is None or isinstance(hess, HessianUpdateStrategy))
         self.nonlinear = None
         if nonlinear:
             self.nonlinear = NonlinearConstraints(nonlinear, self.shape, self.x0, self._box)
         self.best = Incumbent(self.x0, math.nan, math.inf)
 
     def _read_hess(self, hess: Any, jac: Any) -> Any:
-        if hess is None or callable(hess):
+        """A callable, or None where the method is left to its own updates or differences."""
+        if isinstance(hess, LinearOperator):  # calling it would multiply by x
+            return lambda *_: hess
+        if hess is None or isinstance(hess, HessianUpdateStrategy):
+            return None
+        if callable(hess):
             return hess
+        if isinstance(hess, str) and hess in ("2-point", "3-point", "cs"):
+            return None
         if isinstance(jac, str) and isinstance(hess, str) and hess == jac:
             return self.oracle.boxes[0].fun.hessian  # type: ignore[attr-defined]
         raise TypeError(
-            f"hess is {describe(hess)}; expected a callable, None, or the library that jac names"
+            f"hess is {describe(hess)}; expected a callable, a LinearOperator, '2-point', "
+            "'3-point', 'cs', BFGS(), SR1(), None, or the library that jac names"
         )
 
     @property
@@ -153,21 +164,33 @@ class Problem:
         return total
 
     def hessian(self, x: Array) -> Smooth:
-        """A quadratic with the Hessian at x: the user's, or that of the known terms."""
-        if self._hess is None:
+        """A quadratic with the Hessian at x: the user's, the known terms', or by differences."""
+        if self._hess is not None:
+            matrix = self._users_hessian(x)
+        elif self.oracle.boxes:
+            matrix = self.hessian_matrix(self.evaluate(x))
+        else:
             assert self.objective.known is not None
             return self.objective.known.smooth
+        zero = np.zeros(self.n)
+        return Smooth(zero, zero, forms=(Form(matrix),))
+
+    def _users_hessian(self, x: Array) -> Matrix:
         given = self.oracle.call_at(self._hess, x)
-        name, zero = "the matrix from hess", np.zeros(self.n)
+        name = "the matrix from hess"
+        if isinstance(given, LinearOperator):
+            require_memory(3 * self.n**2, name, "return a sparse matrix, or use 'cg-pr'")
+            product = partial(self.oracle.call_user, given.matvec)
+            given = np.transpose([np.array(product(unit)) for unit in np.eye(given.shape[1])])
         matrix = read_matrix(given, name)
         if matrix.shape != (self.n, self.n):
             raise ValueError(f"{name} has shape {matrix.shape}; expected ({self.n}, {self.n})")
-        return Smooth(zero, zero, forms=(Form(matrix),))
+        return matrix
 
     def hessian_matrix(self, point: Evaluation) -> Matrix:
         """The user's Hessian, or else differences of the gradient."""
         if self._hess is not None:
-            return self.hessian(point.x).forms[0].matrix
+            return self._users_hessian(point.x)
 
         def gradient_at(y: Array) -> Array:
             there = self.complete(*self.objective.sample(y))
