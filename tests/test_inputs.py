@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from helpers import TARGET, Recorder, assert_optimal, distance, l1_distance, standard
 from scipy import sparse
-from scipy.optimize import Bounds, LinearConstraint
+from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 import bundletr as bt
 
@@ -246,3 +246,83 @@ def test_check_oracle_keeps_to_the_bounds():
     oracle = Recorder(lambda x: (-np.log(x).sum(), -1 / x))
     assert bt.check_oracle(oracle, [1, 2], bounds=(0.1, None)).ok
     assert np.min(oracle.points) >= 0.1
+
+
+@pytest.mark.parametrize("bounds", [[(0, 2)], np.array([[0, 2]]), ((0, 2),)])
+def test_one_pair_of_bounds_in_a_list(bounds):
+    result = bt.minimize(distance, np.zeros(3), bounds=bounds)
+    assert result.x == pytest.approx([1, 0, 2], abs=1e-6)
+
+
+def nearest_to_3(constraint, x0=0.0, **options):
+    return bt.minimize(l1_distance(3), [x0], constraints=constraint, **options).x[0]
+
+
+def square(x):
+    return x**2, 2 * x
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        square,
+        lambda x: (x[0] ** 2, 2 * x[0]),
+        lambda x: (abs(x), np.sign(x)),
+        lambda x: (np.maximum(x - 5, 0), 1.0 * (x > 5)),
+        lambda x: (np.tanh(x) - 1, np.cosh(x) ** -2),
+        lambda x: (np.exp(x), np.exp(x)),
+        lambda x: (np.sin(40 * x), 40 * np.cos(40 * x)),
+        lambda x: (np.float32(x) ** 2 - 1, 2 * np.float32(x)),
+        lambda x: (np.r_[x, x**3], np.r_[1, 3 * x**2]),
+    ],
+)
+@pytest.mark.parametrize("x0", [0.0, 2.0])
+def test_a_pair_in_one_variable_is_never_taken_for_two_values(pair, x0):
+    for constraint in NonlinearConstraint(pair, -np.inf, 1), {"type": "ineq", "fun": pair}:
+        with pytest.raises(ValueError, match=r"ambiguous.*jac=True.*a list"):
+            nearest_to_3(constraint, x0)
+
+
+@pytest.mark.parametrize(
+    ("fun", "upper", "jac", "expected"),
+    [
+        (square, 1, True, 1),
+        (square, 1, lambda x: 2 * x, 1),
+        (lambda x: (np.r_[x, x**2], np.r_[1, 2 * x]), [5, 4], "2-point", 2),
+        (square, [1, 1], "2-point", 0.5),
+        (square, 1, "3-point", 0.5),
+        (square, 1, lambda x: [2 * x, [2]], 0.5),
+        (lambda x: list(square(x)), 1, "2-point", 0.5),
+        (lambda x: (x**2, 4 * x), 1, "2-point", 0.25),
+        (lambda x: (np.maximum(-x - 2, 0), np.maximum(x - 1.5, 0)), 1, "2-point", 2.5),
+    ],
+)
+def test_a_pair_and_two_values_are_told_apart(fun, upper, jac, expected):
+    found = nearest_to_3(NonlinearConstraint(fun, -np.inf, upper, jac))
+    assert found == pytest.approx(expected, abs=1e-5)
+
+
+def test_telling_them_apart_keeps_to_the_bounds():
+    pair = Recorder(square)
+    with pytest.raises(ValueError, match="ambiguous"):
+        nearest_to_3(NonlinearConstraint(pair, -np.inf, 1), bounds=(0, 0.1))
+    assert 0 <= np.min(pair.points) < np.max(pair.points) <= 0.1
+
+
+@pytest.mark.parametrize(
+    "fun",
+    [
+        lambda x, top, k: top - k * x,
+        lambda x, *data: data[0] - data[1] * x,
+        lambda x, data: data[0] - data[1] * x,
+        lambda x, data, k=2: data.max() - k * x,
+    ],
+)
+@pytest.mark.parametrize("args", [np.array([3.0, 2]), pd.Series([3.0, 2])])
+def test_an_array_as_the_args_of_a_constraint(fun, args):
+    assert nearest_to_3({"type": "ineq", "fun": fun, "args": args}) == pytest.approx(1.5)
+
+
+def test_an_array_as_args_hides_no_error():
+    with pytest.raises(IndexError, match="index 2"):
+        nearest_to_3({"type": "ineq", "fun": lambda x, data: data[2], "args": np.ones(2)})

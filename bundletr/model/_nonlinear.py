@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +23,8 @@ from ._inputs import (
     require_choice,
     require_memory,
 )
-from ._scipy_forms import read_limits
+from ._pairs import may_be_derivative
+from ._scipy_forms import read_limits, takes_entries
 
 _FEASIBLE = 1e-7  # the violation that counts as none; relative, for a row whose terms are below 1
 _ROUNDING = 16 * EPS
@@ -66,22 +68,66 @@ class _Function:
             raise TypeError(f"the fun of {name} is {describe(self._fun)}; expected a callable")
         if not (jac is None or callable(jac) or isinstance(jac, str | bool)):
             raise TypeError(f"the jac of {name} is {describe(jac)}; expected a callable")
+        self._may_unpack = takes_entries(self._fun, self._args)
+        self._args = tuple(self._args) if isinstance(self._args, tuple | list) else (self._args,)
+        self._stated_jac = jac
+        self._box = (autodiff.lower, autodiff.upper)
+        self._gives_slopes: bool | None = None  # in a tuple of two items of the same shape
         if isinstance(jac, str) and jac in LIBRARIES:  # any other string asks for differences
             require_library(jac, f"the jac of {name}")
             self._fun = autodiff.wrap(self._fun, jac, name)
             jac = self._fun.slope
         self._jac = jac if callable(jac) else None
-        self._args = tuple(self._args) if isinstance(self._args, tuple | list) else (self._args,)
         self._users_error_state: Any = np.geterr()
         self.size, self.uses_differences, self.eps = -1, False, EPS
 
     def sample(self, x: Array) -> tuple[Array, Any]:
         """The values, and their Jacobian if `fun` returned it beside them."""
-        answer = self._call(self._fun, x)
-        is_pair = isinstance(answer, tuple) and len(answer) == 2
-        if is_pair and np.shape(answer[0]) != np.shape(answer[1]):
+        answer = self._answer(x)
+        if isinstance(answer, tuple) and len(answer) == 2 and self._has_jacobian(answer, x):
             return self._values(answer[0]), answer[1]
         return self._values(answer), None
+
+    def _answer(self, x: Array) -> Any:
+        """An array as `args` is unpacked, as by SciPy, unless `fun` can use it whole."""
+        may_unpack, self._may_unpack = self._may_unpack, False
+        if may_unpack:
+            with suppress(TypeError, ValueError, IndexError):
+                return self._call(self._fun, x)
+            self._args = tuple(self._args[0])
+        return self._call(self._fun, x)
+
+    def _has_jacobian(self, pair: tuple[Any, Any], x: Array) -> bool:
+        """Only with one variable can a Jacobian have the shape of the values."""
+        if np.shape(pair[0]) != np.shape(pair[1]):
+            return True
+        if self._gives_slopes is None:
+            size = int(np.prod(np.shape(pair[0])))
+            self._gives_slopes = len(x) == 1 and self._tell_apart(size, x)
+        return self._gives_slopes
+
+    def _tell_apart(self, size: int, x: Array) -> bool:
+        """Whether two items of this size are values and slopes, rather than values alone."""
+        if (limits := max(map(np.size, self.limits))) > 1:
+            return bool(limits == size)
+        if self._jac is not None:
+            return as_ndarray(self._call(self._jac, x), f"the Jacobian of {self.name}").size == size
+        if self._stated_jac not in (None, "2-point"):  # the defaults, which say nothing
+            return self._stated_jac is True
+
+        def pair_at(y: float) -> Any:
+            pair = self._fun(np.full(self._shape, y), *self._args)
+            return [as_ndarray(item, self.name).copy() for item in pair]
+
+        with np.errstate(all="ignore"):
+            is_ambiguous = may_be_derivative(pair_at, x[0], self._box[0][0], self._box[1][0])
+        if is_ambiguous:
+            raise ValueError(
+                f"{self.name} returned a tuple of two items, and the second looks like the "
+                "derivative of the first. With one variable that is ambiguous: give the constraint "
+                "jac=True if it is (value, derivative), or return a list if both are values"
+            )
+        return False
 
     def evaluate(
         self, x: Array, differences: Callable[..., Array], *box: Array

@@ -1,6 +1,7 @@
-"""Read bounds and linear constraints in the forms that SciPy takes."""
+"""Read bounds and constraints in the forms that SciPy takes."""
 
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -45,6 +46,19 @@ def sort_constraints(constraints: Any) -> tuple[dict[int, Any], dict[int, Any]]:
     return linear, nonlinear
 
 
+def takes_entries(fun: Callable[..., Any], args: Any) -> bool:
+    """Whether `args` is an array, and the signature of `fun` allows ``fun(x, *args)``."""
+    if not (isinstance(args, range) or getattr(args, "ndim", 0) > 0):
+        return False
+    try:
+        inspect.signature(fun).bind(None, *range(len(args)))
+    except TypeError:
+        return False
+    except ValueError:  # a built-in, which does not say
+        return True
+    return True
+
+
 def read_constraints(given: dict[int, Any], n: int) -> tuple[Matrix, Array, Array, list[int]]:
     """The stacked rows, their lower and upper limits, and the row count of each constraint."""
     parts = [_linear(one, n, f"constraints[{i}]") for i, one in given.items()]
@@ -59,7 +73,7 @@ def _unzip(bounds: Any, n: int) -> tuple[Any, Any]:
     if isinstance(bounds, str | dict) or not isinstance(bounds, Iterable):
         raise TypeError(f"bounds is {describe(bounds)}; {expected}")
     pairs = as_ndarray(bounds if hasattr(bounds, "shape") else list(bounds), "bounds")
-    if pairs.shape != (2,) and (pairs.shape[-1:] != (2,) or pairs.size != 2 * n):
+    if pairs.shape[-1:] != (2,) or pairs.size not in (2, 2 * n):
         raise ValueError(f"bounds has shape {pairs.shape}; {expected}")
     is_two_arrays = isinstance(bounds, tuple) and all(
         np.ndim(one) == 1 and hasattr(one, "shape") for one in bounds
