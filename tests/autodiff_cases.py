@@ -6,14 +6,14 @@ import pickle
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-import torch
 from scipy.optimize import NonlinearConstraint, linprog, rosen_hess
 
 import bundletr as bt
+
+jax, torch = pytest.importorskip("jax"), pytest.importorskip("torch")
+jnp, nn = jax.numpy, torch.nn
 
 both = pytest.mark.parametrize(
     ("jac", "xp"), [("jax", jnp), ("torch", torch)], ids=["jax", "torch"]
@@ -271,3 +271,177 @@ def test_a_worker_compiles_once():
         res = bt.minimize(total, np.zeros(4), args=(A, b), executor=pool)
     assert res.fun == pytest.approx(2 * least_deviation(A, b))
     assert len(CALLS) <= 3 < res.nfev
+
+
+def by_data(layer, x):
+    layer.weight.data = x[None]
+
+
+def by_copy(layer, x):
+    with torch.no_grad():
+        layer.weight.copy_(x)
+
+
+def by_item(layer, x):
+    layer.weight.data[0] = x
+
+
+def by_numpy(layer, x):
+    layer.weight.detach().numpy()[0] = x.tolist()
+
+
+def by_foreach(layer, x):
+    torch._foreach_copy_([layer.weight.data], [x.detach()[None]])
+
+
+WRITES = {
+    "vector": lambda layer, x: nn.utils.vector_to_parameters(x, layer.parameters()),
+    "data": by_data,
+    "copy": by_copy,
+    "item": by_item,
+    "numpy": by_numpy,
+    "foreach": by_foreach,
+    "data-copy": lambda layer, x: layer.weight.data.copy_(x),
+    "detached": lambda layer, x: layer.weight.data.copy_(x.detach()),
+    "rounded": lambda layer, x: by_data(layer, x.float()),
+    "out": lambda layer, x: torch.mul(x.detach()[None], 1, out=layer.weight.data),
+    "state": lambda layer, x: layer.state_dict()["weight"].copy_(x),
+    "load": lambda layer, x: layer.load_state_dict({"weight": x[None]}),
+    "assign": lambda layer, x: layer.load_state_dict({"weight": x[None]}, assign=True),
+    "parameter": lambda layer, x: setattr(layer, "weight", nn.Parameter(x[None].clone())),
+}
+
+
+@pytest.mark.parametrize("write", WRITES)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("penalty", [0, 0.5])  # with one, the slope is wrong without being 0
+def test_weights_that_are_written_past_autograd(write, dtype, penalty):
+    layer = nn.Linear(4, 1, bias=False, dtype=dtype)
+    inputs, target = torch.tensor(A, dtype=dtype), torch.tensor(b, dtype=dtype)
+
+    def loss(x):
+        WRITES[write](layer, x)
+        return (layer(inputs)[:, 0] - target).abs().sum() + penalty * x.abs().sum()
+
+    # load_state_dict turns any error into a RuntimeError
+    with pytest.raises((TypeError, ValueError, RuntimeError), match="functional_call"):
+        bt.minimize(loss, np.zeros(4), jac="torch")
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize(("of_inputs", "of_target"), [(1, 1e5), (1, 1e-5), (1e3, 1), (1e-3, 1)])
+def test_written_weights_in_other_units(power, of_inputs, of_target):
+    layer = nn.Linear(4, 1, bias=False)
+    inputs, target = torch.tensor(of_inputs * A).float(), torch.tensor(of_target * b).float()
+
+    def loss(x):
+        WRITES["detached"](layer, x)
+        return ((layer(inputs)[:, 0] - target).abs() ** power).sum() + 1e-6 * x @ x
+
+    with pytest.raises(ValueError, match="functional_call"):
+        bt.minimize(loss, np.zeros(4), jac="torch")
+
+
+def test_weights_by_functional_call():
+    layer, inputs, target = nn.Linear(4, 1), torch.tensor(A).float(), torch.tensor(b)
+
+    def loss(x):
+        weights = {"weight": x[None, :4], "bias": x[4:]}
+        return (torch.func.functional_call(layer, weights, inputs)[:, 0] - target).abs().sum()
+
+    res = bt.minimize(loss, np.zeros(5), jac="torch")
+    best = least_deviation(np.c_[inputs.numpy(), np.ones(30)], b)
+    assert (res.status, res.fun) == (bt.Status.OPTIMAL, pytest.approx(best))
+
+
+def test_written_weights_in_residuals():
+    layer = nn.Linear(4, 1, bias=False)
+
+    def residuals(x):
+        WRITES["vector"](layer, x)
+        return torch.cat([layer(torch.tensor(A))[:, 0] - torch.tensor(b), x])
+
+    with pytest.raises(ValueError, match="functional_call"):
+        bt.least_squares(residuals, np.zeros(4), jac="torch")
+
+
+def test_harmless_writes_are_let_through():
+    """The signs are a maximizer, so no derivative is lost with them."""
+    signs, layer = torch.zeros(30, dtype=torch.float64), nn.Linear(4, 30)
+    layer.load_state_dict({"weight": torch.tensor(A), "bias": torch.tensor(-b)})
+
+    def loss(x):
+        residuals = layer.double()(x)
+        with torch.no_grad():
+            signs.copy_(residuals.sign())
+        return signs @ residuals
+
+    res = bt.minimize(loss, np.zeros(4), jac="torch")
+    best = least_deviation(np.float32(A).astype(float), np.float32(b).astype(float))
+    assert (res.status, res.fun) == (bt.Status.OPTIMAL, pytest.approx(best))
+
+
+def test_sparse_tensors_and_vmap():
+    matrix = torch.tensor(A).to_sparse()
+    term = bt.Oracle(lambda x: torch.vmap(torch.square)(matrix @ x).sum(), "torch")
+    assert term(np.ones(4))[1] == pytest.approx(2 * A.T @ A.sum(axis=1))
+
+
+class CustomLinear(nn.Linear):
+    class Product(torch.autograd.Function):
+        @staticmethod
+        def forward(context, x, weight):
+            context.save_for_backward(weight)
+            return x @ weight.T
+
+        @staticmethod
+        def backward(context, outer):
+            return outer @ context.saved_tensors[0], None
+
+    def forward(self, x):
+        return self.Product.apply(x, self.weight)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: nn.LSTM(4, 2),
+        lambda: nn.GRU(4, 2),
+        lambda: torch.jit.script(nn.Linear(4, 2)),
+        lambda: torch.jit.script(nn.Conv1d(1, 1, 2)),
+        lambda: torch.jit.script(nn.LayerNorm(4)),
+        lambda: CustomLinear(4, 2),
+    ],
+    ids=["lstm", "gru", "script", "script-conv", "script-norm", "backward"],
+)
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_float32_that_cannot_be_widened(make):
+    module, x = make(), np.array([0.3, -1, 2, 0.5])
+    term = bt.Oracle(lambda x: module(x[None])[0].exp().sum(), "torch")
+    with pytest.raises(TypeError, match=r"Call \.double\(\)"):
+        term(x)
+    module.double()
+    secants = [(term(x + step)[0] - term(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(4)]
+    assert term(x)[1] == pytest.approx(secants, abs=1e-6)
+
+
+def test_jax_without_jit_sees_numbers():
+    seen = []
+
+    def fun(x):
+        seen.append(x)
+        return deviation(x, A, b)
+
+    with jax.disable_jit():
+        res = bt.minimize(fun, np.zeros(4), jac="jax")
+        fit = bt.least_squares(lambda x: A @ x - b, np.zeros(4), jac="jax")
+    assert res.fun == pytest.approx(least_deviation(A, b))
+    assert len(seen) >= res.nfev
+    assert fit.x == pytest.approx(np.linalg.lstsq(A, b)[0], abs=1e-6)
+
+
+@both
+def test_an_array_as_the_args_of_a_constraint(jac, xp):
+    below = {"type": "ineq", "fun": lambda x, top, k: top - k * x, "args": np.array([3.0, 2])}
+    res = bt.minimize(lambda x: (-x[0], [-1]), [0], constraints=below | {"jac": jac})
+    assert res.x == pytest.approx([1.5])

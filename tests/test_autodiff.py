@@ -7,6 +7,7 @@ that computes with JAX is in autodiff_cases.py, and runs in another process.
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -33,6 +34,7 @@ def python(*arguments):
     return subprocess.run(command, cwd=ROOT, env=quick, capture_output=True, text=True)
 
 
+@pytest.mark.skipif(not all(map(find_spec, ["jax", "torch"])), reason="needs jax and torch")
 def test_with_the_real_libraries():
     run = python("-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/autodiff_cases.py")
     assert run.returncode == 0, run.stdout + run.stderr

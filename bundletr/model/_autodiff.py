@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -13,15 +14,23 @@ import numpy as np
 from subproblems._arrays import EPS, Array, or_one
 
 from ._autodiff_jax import jax_program
-from ._autodiff_torch import torch_program
+from ._autodiff_promotion import MODULE_ADVICE
+from ._autodiff_torch import TorchProgram
 from ._extras import import_extra
 from ._inputs import describe, suggest
 
-LIBRARIES = {"jax": jax_program, "torch": torch_program}
+LIBRARIES: dict[str, Callable[..., Callable[[Array], Array]]] = {
+    "jax": jax_program,
+    "torch": TorchProgram,
+}
 _NUDGE = 32 * EPS  # relative: enough to survive rounding, and within the error allowed to a cut
 _WIDE_NUDGE = 1e-12  # of entries counted as at least 1, where rounding has swallowed the first
 _PROBE = 1e-4  # of such entries too, to see whether a function without slope is flat
 _NO_JUMP = 1e-11  # a relative change of the derivative, over the nudge
+_WALKS = (0.01, 10.0)  # their lengths, likewise; on them the values are held against the slopes
+_STRIDES = (2 + np.cos(np.arange(10.0) ** 2)) / 30  # shares of a walk: uneven, to fit no period
+_INEXACT = 0.01  # the share of a slope that an inner solver may get wrong
+_SINGLE = 4 * float(np.finfo(np.float32).eps)  # values may have passed through float32
 
 
 def require_library(name: str, keyword: str = "jac") -> None:
@@ -87,6 +96,8 @@ class Differentiable:
     def slope(self, x: Array, *args: Any) -> Array:
         """The gradient or Jacobian."""
         slope = self._off_the_kinks(lambda y: self._derivative(1, y, args), x)
+        if getattr(self.autodiff.programs[self.number, 1], "may_hide_x", False):
+            self._require_whole(x, slope, args)
         if not slope.any():
             self._require_flat(x, args)
         return slope if self.is_scalar else slope.reshape(-1, x.size)
@@ -127,13 +138,53 @@ class Differentiable:
                 f"{self.name} changes with x, but {self.library} finds a derivative of 0. Expected "
                 f"{self.library} operations all the way from x to the result, without float(), "
                 ".item(), rounding, a stopped gradient, or a new tensor made from entries of x"
+                + (f". {MODULE_ADVICE}" if self.library == "torch" else "")
             )
+
+    def _require_whole(self, x: Array, slope: Array, args: tuple[Any, ...]) -> None:
+        """A write past autograd is harmless in a log or an inner solver, so the values decide."""
+        is_short = False
+        # No method asked for the points of a walk, and they may have no value.
+        with suppress(Exception), np.errstate(all="ignore"):
+            is_short = any(self._falls_short(x, slope, args, length) for length in _WALKS)
+        if is_short:
+            raise ValueError(
+                f"{self.name} changes with x in a way that torch cannot follow. A write by .data, "
+                "copy_, load_state_dict or vector_to_parameters cuts the graph, and so does a new "
+                f"nn.Parameter. {MODULE_ADVICE}"
+            )
+
+    def _falls_short(self, x: Array, slope: Array, args: tuple[Any, ...], length: float) -> bool:
+        """Whether the slope of some value misses a like change in every stride of a walk.
+
+        Noise, kinks and curvature do not. A right slope is nearly always cleared by the first.
+        """
+        way = self.autodiff.beside(x, length * np.maximum(np.abs(x), 1.0)) - x
+        values = self(x, *args).ravel()
+        rises = slope.reshape(-1, x.size) @ way.ravel()
+        is_short, last_miss = np.ones(len(values), dtype=bool), None
+        for walked, stride in zip(np.cumsum(_STRIDES), _STRIDES, strict=True):
+            last_values, last_rises = values, rises
+            values = self(x + walked * way, *args).ravel()
+            slopes = self._derivative(1, x + walked * way, args).reshape(-1, x.size)
+            rises = slopes @ way.ravel()
+            miss = (values - last_values) / stride - (rises + last_rises) / 2
+            allowed = np.abs(rises - last_rises) + _SINGLE * np.abs(values) / stride
+            allowed += _INEXACT * np.linalg.norm(slopes * way.ravel(), axis=1)
+            growth = 1.0 if last_miss is None else miss / last_miss
+            is_short &= (np.abs(miss) > allowed) & (growth > 1 / 4) & (growth < 4)
+            is_short &= values != last_values  # rounding may have swallowed the stride
+            if not is_short.any():
+                return False
+            last_miss = miss
+        return True
 
     def _derivative(self, order: int, x: Array, args: tuple[Any, ...]) -> Array:
         programs, key = self.autodiff.programs, (self.number, order)
-        if key not in programs:
-            programs[key] = LIBRARIES[self.library](self._checked, args, order, x)
-        return programs[key](x)
+        program = programs.get(key) or LIBRARIES[self.library](self._checked, args, order, x)
+        result = program(x)
+        programs[key] = program  # only now, since a call that fails may be tried with other args
+        return result
 
     def _checked(self, stack: Callable[[Any], Any], x: Any, *args: Any) -> Any:
         """The result as one array. `stack` makes one of the library's from a list."""

@@ -30,7 +30,8 @@ def jax_program(
 
     with in_float64():
         candidates = _derivatives(jax, values, order, x)
-        compiled = (_compiled(jax, one, x, mixes_precisions) for one in candidates)
+        to_compile = [] if jax.config.jax_disable_jit else candidates
+        compiled = (_compiled(jax, one, x, mixes_precisions) for one in to_compile)
         function = next(filter(None, compiled), candidates[0])
 
     def program(y: Array) -> Array:
@@ -55,8 +56,9 @@ def _derivatives(jax: Any, values: Any, order: int, x: Array) -> list[Any]:
 
 
 def _count(jax: Any, values: Any, x: Array) -> int:
-    with suppress(*_UNTRACEABLE):
-        return int(jax.eval_shape(lambda y: values(y), x).size)
+    if not jax.config.jax_disable_jit:
+        with suppress(*_UNTRACEABLE):
+            return int(jax.eval_shape(lambda y: values(y), x).size)
     return int(values(jax.numpy.asarray(x)).size)
 
 

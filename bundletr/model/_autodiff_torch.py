@@ -1,6 +1,7 @@
 """Values and derivatives by PyTorch, in float64."""
 
 import importlib
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -9,33 +10,59 @@ import numpy as np
 
 from subproblems._arrays import Array
 
-from ._autodiff_promotion import promotion
+from ._autodiff_promotion import Promotion
+
+_MIXED_TYPES = re.compile(
+    r".*mixed dtype|(?=.*type)(?=.*\b(double|float64)\b)(?=.*\bfloat(32)?\b)", re.IGNORECASE
+)
 
 
-def torch_program(
-    fun: Callable[..., Any], args: tuple[Any, ...], order: int, x: Array
-) -> Callable[[Array], Array]:
-    """The derivative of this order of ``fun(stack, x, *args)``."""
-    torch = importlib.import_module("torch")
-    with torch.inference_mode(False):
-        tensors = [torch.from_numpy(np.array(one)) if _is_numeric(one) else one for one in args]
+class TorchProgram:
+    """The derivative of this order of ``fun(stack, x, *args)``.
 
-    def stack(items: Any) -> Any:
-        return torch.stack([torch.as_tensor(item) for item in items])
+    Attributes
+    ----------
+    may_hide_x : bool
+        Whether any call so far may have carried x past autograd.
+    """
 
-    def program(y: Array) -> Array:
-        with torch.inference_mode(False), torch.enable_grad():
-            point = torch.from_numpy(np.array(y)).requires_grad_()
-            argument = point.clone()  # unlike a leaf, it may be overwritten
-            with promotion(torch):
-                result = fun(stack, argument, *tensors)
-            if not torch.is_tensor(result):
-                result = torch.from_numpy(np.array(result))
-            for remaining in reversed(range(order)):
-                result = _jacobian(torch, result.reshape(-1), point, is_last=not remaining)
-            return result.numpy(force=True)
+    def __init__(self, fun: Callable[..., Any], args: tuple[Any, ...], order: int, x: Array):
+        torch = importlib.import_module("torch")
+        self._torch, self._fun, self._order = torch, fun, order
+        with torch.inference_mode(False):
+            self._args = [torch.from_numpy(np.array(a)) if _is_numeric(a) else a for a in args]
+        self.may_hide_x = False
 
-    return program
+    def __call__(self, x: Array) -> Array:
+        try:
+            with self._torch.inference_mode(False), self._torch.enable_grad():
+                return self._derivative(x)
+        except (RuntimeError, ValueError) as error:
+            reason = str(error).strip().rpartition("\n")[2]  # TorchScript puts a traceback first
+            if not _MIXED_TYPES.match(reason):
+                raise
+            raise TypeError(
+                "with jac='torch', x is float64, and float32 tensors cannot be widened inside a "
+                "recurrent layer, TorchScript or a custom backward. Call .double() on your modules "
+                f"and tensors first. PyTorch says: {reason}"
+            ) from error
+
+    def _derivative(self, x: Array) -> Array:
+        torch = self._torch
+        point = torch.from_numpy(np.array(x)).requires_grad_()
+        argument = point.clone()  # unlike a leaf, it may be overwritten
+        promotion = Promotion(torch, argument)
+        with promotion.context():
+            result = self._fun(self._stack, argument, *self._args)
+        self.may_hide_x |= promotion.may_hide_x
+        if not torch.is_tensor(result):
+            result = torch.from_numpy(np.array(result))
+        for remaining in reversed(range(self._order)):
+            result = _jacobian(torch, result.reshape(-1), point, is_last=not remaining)
+        return result.numpy(force=True)
+
+    def _stack(self, items: Any) -> Any:
+        return self._torch.stack([self._torch.as_tensor(item) for item in items])
 
 
 def _is_numeric(argument: Any) -> bool:
