@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg.lapack import dpstrf
 
 from ._arrays import Array, or_one
+from ._clock import check_time
 from ._pivots import repair
 from ._standard import Answer, StandardQP
 from ._wide import WideRows
@@ -17,6 +18,7 @@ _STEEP = 1e6  # with many models and such rows, a solver can cycle for seconds w
 
 def solve_dense(qp: StandardQP, start: Array, backend: Backend) -> Answer:
     """Derive the step from the backend's multipliers, and pivot if it fails the check."""
+    check_time()
     y = _ask_backend(qp, start, backend)
     answer = qp.check_multipliers(y)
     if answer.converged:

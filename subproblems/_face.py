@@ -5,6 +5,7 @@ from scipy.linalg import qr, qr_delete
 from scipy.linalg.lapack import dtrtrs
 
 from ._arrays import EPS, Array, Indices, or_one, pressed_limits, row_norms
+from ._clock import check_time
 from ._standard import StandardQP
 
 _DEPENDENT = 64 * EPS  # a unit row this close to the span of others depends on them
@@ -62,6 +63,7 @@ class Face:
 
     def _factor(self, indices: Indices) -> None:
         """Start afresh, with as many of these rows as are independent."""
+        check_time(2 * len(indices) ** 2 * self._qp.rows.shape[1])
         (rows, norms), order = self._unit_rows(indices), np.arange(len(indices))
         basis, triangle = qr(rows.T, mode="economic", check_finite=False)
         if np.sum(np.abs(np.diag(triangle)) > _PLAINLY_INDEPENDENT) < len(rows):

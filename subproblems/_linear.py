@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from ._arrays import Array, Matrix, admissible, excess, or_one, pressed_limits
+from ._clock import check_time, seconds_left
 from ._polyhedron import Polyhedron
 
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
@@ -85,7 +86,7 @@ def _solve(cost: Array, region: Polyhedron) -> _Solution | None:
     )
     lower, upper = _within_sight(region.row_lower * row_factors, region.row_upper * row_factors)
     above, below = np.isfinite(upper), np.isfinite(lower)
-    options: Any = _TOLERANCES
+    options: Any = {**_TOLERANCES, "time_limit": max(seconds_left(), 1e-3)}
     answer = linprog(
         cost * units / cost_unit,
         A_ub=sparse.vstack([rows[above], -rows[below]]),
@@ -93,6 +94,7 @@ def _solve(cost: Array, region: Polyhedron) -> _Solution | None:
         bounds=np.column_stack(_within_sight(region.lower / units, region.upper / units)),
         options=options,
     )
+    check_time()
     if answer.status != 0:
         return None
     at_upper, at_lower = np.split(-answer.ineqlin.marginals, [above.sum()])

@@ -6,6 +6,7 @@ Throughout, ``side`` is +1 for a row held at its upper limit, -1 at its lower, a
 import numpy as np
 
 from ._arrays import Array, Mask, or_one, pressed_limits
+from ._clock import check_time
 from ._face import Face
 from ._standard import ROUNDING, Answer, StandardQP
 
@@ -49,10 +50,11 @@ def _best_on_active_rows(
     """
     side, is_inequality = side.copy(), qp.lower < qp.upper
     while True:
+        check_time()
         z, target = face.solve(side)
         target = qp.without_noise(target)
         if z is None:
-            move = _oriented(qp, target, side)
+            move = _oriented(qp, target, side, y == 0)
             blocking = side * move < 0
         else:
             move, blocking = target - y, (side * target < 0) & is_inequality
@@ -63,13 +65,21 @@ def _best_on_active_rows(
         side[dropped] = 0.0
 
 
-def _oriented(qp: StandardQP, ray: Array, side: Array) -> Array:
-    """The sense of the ray that lowers the dual cost or, if neither does, the multipliers."""
+def _oriented(qp: StandardQP, ray: Array, side: Array, is_entering: Mask) -> Array:
+    """The sense of the ray that lowers the dual cost or, if neither does, the multipliers.
+
+    The slope of the dual cost is the amount by which the dependent rows disagree. Within the sum
+    of their leeways that is no contradiction. But a row that entered for missing its own leeway
+    must take the place of another, or it would enter again.
+    """
     limits = pressed_limits(side, qp.lower, qp.upper)
     slope = ray @ limits
-    if abs(slope) <= np.abs(ray) @ (qp.leeway + ROUNDING * np.abs(limits)):
-        slope = ray @ (side * or_one(qp.norms))
-    return -ray if slope > 0 else ray
+    downhill = -ray if slope > 0 else ray
+    can_give_way = np.any((side * downhill < 0) & (qp.lower < qp.upper))
+    leeway = qp.leeway * is_entering if can_give_way and ray[is_entering].any() else qp.leeway
+    if abs(slope) > np.abs(ray) @ (leeway + ROUNDING * np.abs(limits)):
+        return downhill
+    return -ray if ray @ (side * or_one(qp.norms)) > 0 else ray
 
 
 def _walk(y: Array, move: Array, blocking: Mask) -> tuple[Array, int]:

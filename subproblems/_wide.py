@@ -19,17 +19,23 @@ _FEW_NUMBERS = 2**17  # are faster copied whole
 def scaled_rows(blocks: list[Array], factor: Array) -> Matrix:
     """The blocks one above the other, times the matrix `factor` or this diagonal."""
     blocks = [block for block in blocks if len(block)]
-    count, n = sum(map(len, blocks)), len(factor)
-    if factor.ndim == 1 and n > 4 * count and n * count > _FEW_NUMBERS:
+    count = sum(map(len, blocks))
+    if factor.ndim == 1 and _is_wide(count, len(factor)):
         return WideRows(tuple(blocks), factor, None, np.zeros((count, 0)))
     return transformed(np.vstack(blocks) if len(blocks) > 1 else blocks[0], factor)
 
 
 def with_columns(rows: Matrix, kept: Mask, more: Array) -> Matrix:
     """Some of the columns of what `scaled_rows` gave, and then these."""
-    if isinstance(rows, WideRows):
-        return replace(rows, factor=rows.factor[kept], columns=np.flatnonzero(kept), more=more)
-    return np.hstack([rows[:, kept], more])
+    if not isinstance(rows, WideRows):
+        return np.hstack([rows[:, kept], more])
+    rows = replace(rows, factor=rows.factor[kept], columns=np.flatnonzero(kept), more=more)
+    return rows if _is_wide(*rows.shape) else rows[:]
+
+
+def _is_wide(count: int, n: int) -> bool:
+    """Only such rows may be `WideRows`: their users work on the Gram matrix instead."""
+    return n > 4 * count and n * count > _FEW_NUMBERS
 
 
 @dataclass(frozen=True)

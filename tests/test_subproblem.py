@@ -9,7 +9,7 @@ import pytest
 from helpers import Failing
 from scipy import sparse
 
-from subproblems import DAQP, OSQP, Cvxpy, Polyhedron, QPSolution, solve_bundle_qp
+from subproblems import DAQP, OSQP, Cvxpy, Polyhedron, QPSolution, QuadraticProgram, solve_bundle_qp
 
 BACKENDS = ["daqp", "osqp", "cvxpy"]
 
@@ -229,3 +229,27 @@ def test_sparse_rows_stay_sparse():
 def test_bad_input(changes, message):
     with pytest.raises(ValueError, match=message):
         solve_bundle_qp(**{"cuts": np.eye(2), "errors": np.zeros(2), "t": 1.0, **changes})
+
+
+def strided(array):
+    return np.stack([array, -array], axis=-1)[..., 0]
+
+
+def read_only(array):
+    array = array.copy()
+    array.flags.writeable = False
+    return array
+
+
+@pytest.mark.parametrize("backend", [DAQP(), OSQP(), Cvxpy()])
+@pytest.mark.parametrize(
+    "form", [strided, read_only, np.asfortranarray, np.float32, lambda array: array.astype(int)]
+)
+def test_backends_take_any_layout_and_type(backend, form):
+    """The minimum is (2, 1), where the gradient (-1, -1) is held by the first row."""
+    parts = ([[2, 1], [1, 3]], [-6, -6], [[1, 1], [0, 1]], [-9, -9], [3, 9], [0, 0])
+    arrays = [form(np.array(part, dtype=float)) for part in parts]
+    solution = backend.solve(QuadraticProgram(*arrays))
+    assert solution.x == pytest.approx([2, 1], abs=1e-4)
+    assert solution.multipliers == pytest.approx([1, 0], abs=1e-4)
+    assert all(map(np.array_equal, arrays, parts))

@@ -16,7 +16,7 @@ def test_they_act_as_the_matrix(is_restricted):
     blocks, factor = [rng.normal(size=(9, N)), rng.normal(size=(3, N))], rng.random(N)
     rows, matrix = scaled_rows(blocks, factor), np.vstack(blocks) * factor
     if is_restricted:
-        change = (rng.random(N) < 0.5, rng.normal(size=(12, 2)))
+        change = (rng.random(N) < 0.95, rng.normal(size=(12, 2)))
         rows, matrix = with_columns(rows, *change), with_columns(matrix, *change)
     assert isinstance(rows, WideRows)
     assert rows.shape == matrix.shape

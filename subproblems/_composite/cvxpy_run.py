@@ -6,14 +6,19 @@ is taken from the residuals.
 """
 
 import math
-import warnings
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
+
+from .._arrays import Array
+from ..backends._cvxpy import solve_data, solve_problem
+from ..backends._manners import without_warnings
 
 CONIC_PRECISION = 1e-9  # of the values, relative to their size
 _TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), CONIC_PRECISION / 100)
+_FAR = 1e3  # in units of the variables
 
 
 class Outcome(NamedTuple):
@@ -26,27 +31,24 @@ def run(problem: Any, unit: float, solver: str = "CLARABEL", reach: float = 1.0)
 
     The error covers a true solution that is up to `reach` units away.
     """
-    import cvxpy as cp
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # "may be inaccurate": the error says so
-        if solver.upper() == "CLARABEL":
-            outcome = _run_clarabel(problem, unit, reach, _TIGHT)
-            return outcome if outcome.error < math.inf else _run_clarabel(problem, unit, reach, {})
-        try:
-            problem.solve(solver=solver, warm_start=False)
-        except cp.SolverError:
-            return Outcome(math.inf)
-    is_solved = problem.status == "optimal"  # at that solver's own tolerances, which are trusted
-    return Outcome(0.0 if is_solved else math.inf, problem.status == "infeasible")
+    if solver.upper() != "CLARABEL":  # that solver's own tolerances are trusted
+        status = solve_problem(problem, solver)
+        return Outcome(0.0 if status == "optimal" else math.inf, status == "infeasible")
+    with without_warnings():
+        outcome = _run_clarabel(problem, unit, reach, _TIGHT)
+        return outcome if outcome.error < math.inf else _run_clarabel(problem, unit, reach, {})
 
 
 def _run_clarabel(problem: Any, unit: float, reach: float, settings: dict[str, float]) -> Outcome:
     data, chain, inverse = problem.get_problem_data("CLARABEL", solver_opts={})
-    data = {**data, "b": data["b"] / unit, "c": data["c"] * unit}
+    limits = data["b"] / unit
+    factors = _shrinking(limits, data["dims"])
+    rows = sparse.csc_array(sparse.diags_array(factors) @ data["A"])
+    limits = np.where(factors < 1, _FAR, limits)
+    data = {**data, "A": rows, "b": limits, "c": data["c"] * unit}
     if "P" in data:
         data["P"] = data["P"] * unit**2
-    found = chain.solve_via_data(problem, data, solver_opts=dict(settings))
+    found = solve_data(problem, data, chain, settings)
     status = str(found.status)
     if status not in ("Solved", "AlmostSolved", "InsufficientProgress"):
         return Outcome(math.inf, status == "PrimalInfeasible")
@@ -57,6 +59,13 @@ def _run_clarabel(problem: Any, unit: float, reach: float, settings: dict[str, f
     if not error < math.inf:
         return Outcome(math.inf)
     costs = {name: getattr(found, name) for name in ("obj_val", "solve_time", "iterations")}
-    unscaled = SimpleNamespace(status="Solved", x=x * unit, z=duals / unit, **costs)
+    unscaled = SimpleNamespace(status="Solved", x=x * unit, z=factors * duals / unit, **costs)
     problem.unpack_results(unscaled, chain, inverse)
     return Outcome(float(error))
+
+
+def _shrinking(limits: Array, dims: Any) -> Array:
+    """Factors for the rows. The solver would take a far or infinite limit for the scale."""
+    is_far = limits > _FAR
+    is_far[: dims.zero] = is_far[dims.zero + dims.nonneg :] = False  # only plain inequalities
+    return np.where(is_far, _FAR / np.maximum(limits, _FAR), 1.0)

@@ -15,6 +15,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from .._arrays import EPS, Array
+from .._clock import check_time
 from .._search import minimize_on_segment
 from .._standard import Accuracy
 from .known import Prox
@@ -39,6 +40,7 @@ class _Envelope(NamedTuple):
 
     @classmethod
     def at(cls, term: Prox, v: Array, step: float) -> _Envelope:
+        check_time()
         return cls(term, v, step, term.prox(v, step))
 
     def moved(self, move: Array) -> _Envelope:
@@ -67,6 +69,7 @@ class _Envelope(NamedTuple):
         resolution = math.sqrt(EPS * max(norm(self.v - self.prox) / length, _NARROWEST))
         width = resolution * length
         jacobian = np.array([self.moved(width * unit).prox - self.prox for unit in units]) / width
+        check_time(4 * len(self.v) ** 3)
         squares, axes = np.linalg.eigh(units - (jacobian + jacobian.T) / 2)
         is_curved = squares > 4 * EPS / resolution
         return (axes * np.sqrt(np.clip(squares, 0, 1) / self.step)).T[is_curved]

@@ -11,6 +11,7 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from scipy.sparse.linalg import LinearOperator, cg
 
 from .._arrays import EPS, Array, Indices, dense, or_one
+from .._clock import check_time
 from .norms import Norms
 from .smooth import Smooth
 
@@ -122,6 +123,7 @@ class Face:
         rest, units = self._diagonal - smooth.ridge, (self._diagonal + self._of_matrices) ** -0.5
 
         def times(z: Array) -> Array:
+            check_time()
             v = units * z
             product = smooth.times(v) + rest * v
             return units * (product if outer is None else product - outer @ (v @ outer))

@@ -31,6 +31,12 @@ class Cone(Protocol):
 
     def violation(self, x: Array) -> float: ...
 
+    def forget(self) -> None:
+        """Drop what was kept of the last evaluation."""
+
+    def fingerprint(self, x: Array) -> list[Array]:
+        """Numbers at x that stand for the term's data."""
+
 
 @dataclass(frozen=True)
 class NormsAsProx:
@@ -101,6 +107,12 @@ class Known:
         """The value, and a subgradient of all but the proxes and cones."""
         value, gradient = self.smooth.evaluate(x)
         return value + self.norms.value(x) + self.others_value(x), gradient + self.norms.gradient(x)
+
+    def fresh_value(self, x: Array) -> float:
+        """The value alone, with nothing taken from an earlier evaluation."""
+        for cone in self.cones:
+            cone.forget()
+        return self.smooth.value(x) + self.norms.value(x) + self.others_value(x)
 
     def cones_value(self, x: Array) -> float:
         return sum(cone.value(x) for cone in self.cones)

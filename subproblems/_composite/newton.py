@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array, Indices, dense, pressed_limits, row_norms
+from .._clock import check_time
 from .._dense import solve_dense
 from .._models import Models
 from .._routes import Multipliers
@@ -61,6 +62,7 @@ class DualNewton:
         # A short step predicts the face better than the prox does at a poor dual point.
         point = self._prox(dual.pull, np.minimum(self._safe_steps, made_for))
         for count in range(_MOST_STEPS):
+            check_time()
             newton, arrival = self._newton_point(point, dual.y)
             yield self._answer(newton, arrival)
             dual, length = self._line_search(dual, newton)

@@ -7,6 +7,7 @@ from scipy.linalg import solve_triangular
 
 from .._arrays import Array, transformed
 from .._bundle_qp import solve_bundle_qp
+from .._clock import check_time
 from .._routes import Multipliers
 from .problem import CompositeQP, CompositeStep, Duals, Minorant
 
@@ -63,6 +64,7 @@ def _stiffened(factor: Array, root: Array) -> Array:
     """The factor of the metric after ``root.T @ root`` is added to it."""
     if not len(root):
         return factor
+    check_time(3 * len(factor) ** 3)
     stacked = np.vstack([transformed(root, factor), np.eye(len(factor))])
     triangle = np.linalg.qr(stacked, mode="r")
     square = factor if factor.ndim == 2 else np.diag(factor)

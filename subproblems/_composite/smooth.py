@@ -101,6 +101,14 @@ class Smooth:
             gradient += matrix.T @ (weight * residual)
         return value, gradient + self.linear
 
+    def value(self, x: Array) -> float:
+        """Without the products that the gradient takes."""
+        value = replace(self, losses=()).evaluate(x)[0]
+        for matrix, target, _, weight in self.losses:
+            residual = _product(matrix, x) - target
+            value += weight / 2 * float(residual @ residual)
+        return value
+
     def lever(self, x: Array) -> float:
         """The size of the terms that the residuals at x add up, which rounding acts on."""
         of_targets = sum(loss.weight * float(loss.target @ loss.target) for loss in self.losses)

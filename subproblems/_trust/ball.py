@@ -5,6 +5,7 @@ from numpy.linalg import norm
 from scipy.linalg.lapack import dposv
 
 from .._arrays import EPS, Array, or_one
+from .._clock import check_time
 from .model import TrustStep, decrease, inverse_root
 
 _MOST_NEWTON_STEPS = 100
@@ -13,9 +14,11 @@ _BIAS = 0.8  # Dennis and Schnabel's share of the way from 1 to the least η of 
 
 def exact_step(g: Array, hessian: Array, radius: float) -> TrustStep:
     """The global minimizer (II.1.19): ``(H + λI) d = -g``, with λ ≥ 0 and H + λI semidefinite."""
+    check_time(len(g) ** 3 / 3)
     newton = _newton(g, hessian)
     if newton is not None and norm(newton) <= radius:
         return _step(g, hessian, newton)
+    check_time(4 * len(g) ** 3)
     values, vectors = np.linalg.eigh(hessian)
     least = min(values[0], 0.0)
     u, extra = on_unit_ball(g @ vectors / radius, values - least)

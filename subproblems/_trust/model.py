@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import EPS, Array, or_one
+from .._clock import check_time
 from .._routes import Multipliers
 
 
@@ -49,6 +50,7 @@ def inverse_root(hessian: Array, ridge: float) -> Array:
 
 def _mirrored(hessian: Array, ridge: float) -> tuple[Array, Array, Array]:
     """Make the eigenvalues positive, at a unit diagonal so that small ones keep their digits."""
+    check_time(4 * len(hessian) ** 3)
     matrix = hessian + ridge * np.eye(len(hessian))
     units = 1 / np.sqrt(or_one(np.abs(np.diag(hessian)) + ridge))
     values, vectors = np.linalg.eigh(matrix * units * units[:, None])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import daqp
 import numpy as np
 
+from .._arrays import Array, Matrix, dense
 from ._protocol import QPSolution, QuadraticProgram
 
 _INFINITY = 1e30  # DAQP's own
@@ -17,15 +18,21 @@ class DAQP:
     def solve(self, qp: QuadraticProgram, /) -> QPSolution | None:
         # Equalities go in as two-sided rows: DAQP refuses dependent rows marked as equalities.
         x, _, flag, info = daqp.solve(
-            qp.hessian,
-            qp.linear,
-            np.ascontiguousarray(qp.rows),
-            np.minimum(qp.upper, _INFINITY),
-            np.maximum(qp.lower, -_INFINITY),
+            _packed(qp.hessian),
+            _packed(qp.linear),
+            _packed(qp.rows),
+            np.minimum(qp.upper, _INFINITY, dtype=float),
+            np.maximum(qp.lower, -_INFINITY, dtype=float),
             np.zeros(len(qp.upper), dtype=np.intc),
-            dual_start=qp.guess,
+            dual_start=_packed(qp.guess),
             eps_prox=-1e-5,
             primal_tol=1e-9,
             iter_limit=100 + 10 * len(qp.upper),
         )
         return QPSolution(np.asarray(x), np.asarray(info["lam"])) if flag > 0 else None
+
+
+def _packed(given: Matrix) -> Array:
+    """DAQP reads the memory of an array as rows of float64, and refuses a read-only one."""
+    array = np.ascontiguousarray(given if isinstance(given, np.ndarray) else dense(given), float)
+    return array if array.flags.writeable else array.copy()

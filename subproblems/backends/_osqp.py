@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
 from scipy import sparse
 
+from ._manners import keeping_ctrl_c, pass_on_ctrl_c
 from ._protocol import QPSolution, QuadraticProgram
 
 
@@ -20,11 +22,11 @@ class OSQP:
         solver = osqp.OSQP()
         try:
             solver.setup(
-                sparse.csc_matrix(sparse.triu(qp.hessian)),
-                qp.linear,
-                sparse.csc_matrix(qp.rows),
-                qp.lower,
-                qp.upper,
+                sparse.triu(sparse.csc_matrix(qp.hessian, dtype=float), format="csc"),
+                np.array(qp.linear, dtype=float),
+                sparse.csc_matrix(qp.rows, dtype=float, copy=True),
+                np.array(qp.lower, dtype=float),
+                np.array(qp.upper, dtype=float),
                 verbose=False,
                 polishing=False,  # it can print to stdout, and the caller's repair does its job
                 eps_abs=1e-7,
@@ -34,10 +36,11 @@ class OSQP:
             )
         except osqp.OSQPException:
             return None
-        solver.warm_start(y=qp.guess)
-        answer = solver.solve(raise_error=False)
+        solver.warm_start(y=np.array(qp.guess, dtype=float))
+        with keeping_ctrl_c():
+            answer = solver.solve(raise_error=False)
         status, codes = answer.info.status_val, osqp.SolverStatus
-        if status == codes.OSQP_SIGINT:  # OSQP swallows Ctrl-C
-            raise KeyboardInterrupt
+        if status == codes.OSQP_SIGINT:
+            pass_on_ctrl_c()
         usable = (codes.OSQP_SOLVED, codes.OSQP_SOLVED_INACCURATE, codes.OSQP_MAX_ITER_REACHED)
         return QPSolution(answer.x.copy(), answer.y.copy()) if status in usable else None
