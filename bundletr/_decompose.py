@@ -104,7 +104,8 @@ def decompose(
     start = _first_prices(prices0, lower, upper)
     coupling = Coupling.read(lower, upper, len(start))
     priced = coupling.priced
-    problem = Problem(dual_function(blocks, priced), start, None, args, priced.signs, ())
+    dual = dual_function(blocks, priced)
+    problem = Problem(dual, start, None, args, priced.signs, (), is_convex=True)
     if callable(callback):
         callback = partial(_with_the_bound, callback)
     budgets = (maxfev, maxiter, time_limit)

@@ -85,7 +85,7 @@ def minimize(
     maxfev, maxiter : int, optional
         Budgets of oracle calls and of iterations. With no budget at all, 10,000 iterations.
     time_limit : float, optional
-        Seconds after which no new oracle call begins.
+        Seconds after which no new oracle call begins, and a long subproblem is cut short.
     callback : callable, optional
         ``callback(step)`` gets a `Step` after each iteration, and may raise ``StopIteration``.
     progress : bool, optional

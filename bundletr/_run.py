@@ -43,7 +43,7 @@ def run(
     tol = DEFAULT_TOL if options.tol is None else require_number(options.tol, "tol")
     problem.use_executor(options.executor)
     budget, progress = Budget(*options.budgets), Progress(options.progress)
-    driver = Driver(problem, budget, options.callback, progress, present)
+    driver = Driver(problem, tol, budget, options.callback, progress, present)
     memory, checkpoint = memory_of(options.warm_start, problem), None
     if options.checkpoint is not None:
         if not method._takes_checkpoint:

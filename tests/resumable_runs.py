@@ -105,7 +105,7 @@ def main(kind, path):
         if not os.WIFSIGNALED(status):
             assert status == 0
             break
-        deaths, in_writes = deaths + 1, in_writes + os.path.exists(f"{path}.tmp")
+        deaths, in_writes = deaths + 1, in_writes + (len(os.listdir(os.path.dirname(path))) > 1)
     print(deaths, in_writes)
 
 

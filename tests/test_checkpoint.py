@@ -8,12 +8,14 @@ import sys
 import time
 import zipfile
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 from helpers import Recorder, assert_optimal, distance, l1_distance, standard
-from resumable_runs import run
+from resumable_runs import fit, run
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import bundletr as bt
@@ -151,10 +153,11 @@ def test_other_settings_keep_the_cuts(change, path):
     assert np.array_equal(result.history["value"][: first.nit], first.history["value"])
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("kind", [*KINDS, "lasso"])
-def test_files_of_version_1_open_whole(kind, path):
+def test_files_of_each_version_open_whole(kind, version, path):
     """They were written in the middle of a run, and must never be written again."""
-    shutil.copy(HERE / "fixtures" / f"{kind.replace(' ', '-')}-v1.ckpt", path)
+    shutil.copy(HERE / "fixtures" / f"{kind.replace(' ', '-')}-v{version}.ckpt", path)
     with np.load(path) as stored:
         values, best = stored["history/value"], stored["fun"]
         calls = json.loads(stored["header.json"])["calls"]
@@ -174,7 +177,7 @@ def test_files_of_version_1_open_whole(kind, path):
 def test_the_file_holds_no_pickle(path):
     run("decompose", checkpoint=path)
     with np.load(path, allow_pickle=False) as stored:
-        assert json.loads(stored["header.json"])["version"] == 1
+        assert json.loads(stored["header.json"])["version"] == 2
         assert all(stored[name].dtype != object for name in stored if name != "header.json")
 
 
@@ -216,7 +219,7 @@ def assert_refused(path, message, **given):
             "not a checkpoint",
         ),
         (lambda path: with_header(path, format="other"), "not a checkpoint"),
-        (lambda path: with_header(path, version=2), "newer bundletr: it has format version 2"),
+        (lambda path: with_header(path, version=3), "newer bundletr: it has format version 3"),
     ],
 )
 def test_bad_files_are_refused_and_left(spoil, message, path):
@@ -225,8 +228,30 @@ def test_bad_files_are_refused_and_left(spoil, message, path):
     assert_refused(path, message)
 
 
-def ball(radius):
-    return NonlinearConstraint(lambda x: x @ x - radius**2, -np.inf, 0, jac=lambda x: 2 * x)
+def ball(radius, lower=-np.inf):
+    return NonlinearConstraint(lambda x: x @ x - radius**2, lower, 0, jac=lambda x: 2 * x)
+
+
+def with_cvxpy(*builds):
+    return ({"fun": distance + bt.CvxpyTerm(build)} for build in builds)
+
+
+def with_own_variable(weight):
+    return lambda x: (weight * cp.sum(above := cp.Variable(3, nonneg=True)), [x <= above])
+
+
+def hinge(weight):
+    return bt.ProxTerm(lambda x: weight * x.clip(0).sum(), lambda x, t: x - x.clip(0, weight * t))
+
+
+def cube(side):
+    return bt.ProxTerm(
+        lambda x: 0 if abs(x).max() <= side else np.inf, lambda x, t: x.clip(-side, side)
+    )
+
+
+def overlapping(weight):
+    return bt.GroupL2([[0, 1]]) + bt.GroupL2([[1, 2]], weight)
 
 
 @pytest.mark.parametrize(
@@ -242,11 +267,31 @@ def ball(radius):
             "linear constraints",
         ),
         ({"constraints": ball(1)}, {"constraints": ball(2)}, "nonlinear constraints"),
+        ({"constraints": ball(9)}, {"constraints": ball(9, 0)}, "nonlinear constraints"),
+        (*({"constraints": LinearConstraint([a, a, 0], 1, 9)} for a in (1, -1)), "linear"),
+        (
+            *({"constraints": LinearConstraint([[1e15, 0, 0], [0, 1, a]], ub=9)} for a in (1, 2)),
+            "linear constraints",
+        ),
+        (*with_cvxpy(lambda x: 0.1 * cp.norm(x), lambda x: 5 * cp.norm(x)), "CvxpyTerm"),
+        (*with_cvxpy(lambda x: (0, [x <= 1e6]), lambda x: (0, [x <= 2e6])), "CvxpyTerm"),
+        (*with_cvxpy(lambda x: (0, [x[0] <= 1]), lambda x: (0, [x[0] == 1])), "CvxpyTerm"),
+        (*with_cvxpy(with_own_variable(0.1), with_own_variable(0.2)), "CvxpyTerm"),
+        (*({"fun": distance + hinge(weight)} for weight in (0.1, 5)), "ProxTerm"),
+        (*({"fun": distance + cube(side)} for side in (5, 6)), "ProxTerm"),
+        (*({"fun": distance + overlapping(weight)} for weight in (0.1, 5)), "known terms"),
+        (*({"fun": distance + bt.L1() - bt.GroupL2([[0, 1]], w)} for w in (0.1, 1)), "known terms"),
     ],
 )
 def test_the_file_of_another_problem_is_refused_and_left(first, second, message, path):
     bt.minimize(**{"fun": distance, "x0": np.zeros(3)} | first, checkpoint=path, maxfev=3)
     assert_refused(path, f"another problem: .*{message}", **second)
+
+
+def test_a_file_of_version_1_is_refused_if_its_value_shows_another_term(path):
+    shutil.copy(HERE / "fixtures" / "cvxpy-v1.ckpt", path)
+    heavier = bt.CvxpyTerm(lambda x: (5 * cp.norm(x), [cp.norm(x, 1) <= 0.5]))
+    assert_refused(path, "known terms", fun=partial(fit, slice(None)) + heavier, x0=np.zeros(6))
 
 
 def test_a_noisy_oracle_is_recognized(path):
@@ -259,9 +304,13 @@ def test_a_noisy_oracle_is_recognized(path):
 
 
 def test_a_failed_write_warns_once_and_the_run_goes_on(tmp_path, monkeypatch):
+    def remove_the_folder(step):
+        shutil.rmtree(tmp_path / "folder", ignore_errors=True)
+
     monkeypatch.setattr(_checkpoint, "_INTERVAL", 0)
+    (tmp_path / "folder").mkdir()
     with pytest.warns(RuntimeWarning, match="could not be written") as caught:
-        result = run("bundle", checkpoint=tmp_path / "missing" / "run.ckpt")
+        result = run("bundle", checkpoint=tmp_path / "folder" / "run", callback=remove_the_folder)
     assert [warning.filename for warning in caught] == [str(HERE / "resumable_runs.py")]
     assert_same_run(result, run("bundle"))
 

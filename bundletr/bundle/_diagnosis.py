@@ -17,6 +17,7 @@ from ..model._oracle import ORACLE_ROUNDING
 from ..model._problem import Problem
 
 _NEAR, _NEARER = 1e-6, 1e-4  # the first distance, in sizes of x; the second, in the first
+_BESIDE, _JUMP = 1e-3, 10.0  # a distance in sizes of x; a change, in what the slopes allow
 _PLAINLY = 0.02  # the relative error of a slope that is plainly wrong
 
 
@@ -43,6 +44,16 @@ def diagnose(problem: Problem, point: Evaluation, toward: Array) -> Diagnosis:
         return Diagnosis(noise=np.inf)
     expected = _expected(near.slope, near.x - nearer.x)
     return Diagnosis(is_wrong=bool(further > _PLAINLY * expected))
+
+
+def jump_between(one: Evaluation, other: Evaluation) -> float:
+    """The change in the value, if the points are very close and no slope comes near to it."""
+    move = np.abs(other.x - one.x)
+    if move.max() > _BESIDE * np.abs(one.x).max():
+        return 0.0
+    steepest = np.maximum(np.abs(one.slopes), np.abs(other.slopes)).sum(axis=0)
+    mismatch = _mismatch(one, other)
+    return mismatch if mismatch > _JUMP * float(steepest @ move) else 0.0
 
 
 def faulty_row(problem: Problem, x: Array, rows: Indices) -> tuple[int, Diagnosis] | None:

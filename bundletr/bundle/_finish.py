@@ -25,6 +25,8 @@ class Finish:
         state = self._state
         if state.guard.is_wrong or not state.tolerance.is_within_reach:
             return self.stall(endings.ROUNDING)
+        if state.guard.jump:
+            return endings.AT_A_JUMP
         if self._problem.uses_differences:
             return endings.STATIONARY
         if self._problem.objective.concave is not None:
@@ -49,7 +51,7 @@ class Finish:
         state = self._state
         if stop.status is Status.STALLED and state.watch.is_unbounded(has_stalled=True):
             return endings.UNBOUNDED
-        is_success = stop.status in (Status.OPTIMAL, Status.STATIONARY)
+        is_success = stop.is_success
         if stop.status is not Status.UNBOUNDED and (fault := self._fault(is_success)):
             return fault
         if stop.status is Status.INFEASIBLE or stop is endings.LOST_FEASIBILITY:

@@ -12,7 +12,7 @@ from ..model._problem import Problem
 from ..model._tolerance import Tolerance
 from ._audit import audit_point
 from ._convexity import NOISE_LIMIT, Contradiction, Misses, contradiction
-from ._diagnosis import diagnose
+from ._diagnosis import diagnose, jump_between
 from ._store import Bundle
 
 _EXPLAINED, _MAY_BE_NOISE = 4.0, 30.0  # overshoots, in sizes of the noise
@@ -34,6 +34,7 @@ class ConvexityGuard:
         self._problem, self._bundle, self._tolerance = problem, bundle, tolerance
         self.is_nonconvex = self.is_wrong = self._has_audited = False
         self._checked_value = math.inf
+        self._jump, self._value_at_jump = 0.0, math.inf
         self._has_slope = np.zeros(problem.n, dtype=bool)
 
     @property
@@ -42,11 +43,18 @@ class ConvexityGuard:
         is_quiet = not self._tolerance.scatter or self._tolerance.is_within_reach
         return is_exact and is_quiet and not (self.is_nonconvex or self.is_wrong)
 
+    @property
+    def jump(self) -> float:
+        """The last one that the value made beside a centre, unless far more was gained since."""
+        return self._jump * (self._value_at_jump - self._bundle.value <= _EXPLAINED * self._jump)
+
     def objects_to(self, point: Evaluation, centre: Evaluation, misses: Misses) -> bool:
         """Whether this point contradicts convexity by more than noise."""
         oracle, tolerance = self._problem.oracle, self._tolerance
         self.is_wrong |= self._tilts_disagree(point, centre)
         self._has_slope |= point.slopes.any(axis=0)
+        if self.is_nonconvex and (jump := jump_between(centre, point)) > tolerance.target:
+            self._jump, self._value_at_jump = jump, centre.value
         found = contradiction(self._bundle, point, oracle.eps, tolerance.size, misses)
         if (relative := found.relative.max(initial=0.0)) <= NOISE_LIMIT:
             if not oracle.uses_differences:  # these are wrong at kinks, and promise nothing
@@ -83,7 +91,8 @@ class ConvexityGuard:
         self.is_nonconvex = True  # should the budget end before the cause is known
         noise, self.is_wrong = diagnose(self._problem, point, trusted)
         self.is_nonconvex = False
-        is_noise = found.overshoot <= _MAY_BE_NOISE * max(noise, tolerance.scatter)
+        is_noise = self._problem.is_convex and not self.is_wrong
+        is_noise |= found.overshoot <= _MAY_BE_NOISE * max(noise, tolerance.scatter)
         tolerance.scatter = (
             _SCATTER * found.overshoot if is_noise else max(noise, tolerance.scatter)
         )
@@ -104,7 +113,7 @@ class ConvexityGuard:
         if point.is_finite:
             noise, is_wrong = diagnose(problem, point, beside)
             self.is_wrong |= is_wrong
-            if noise < tolerance.scatter / _MAY_BE_NOISE:
+            if noise < tolerance.scatter / _MAY_BE_NOISE and not problem.is_convex:
                 tolerance.scatter = noise
         return True
 

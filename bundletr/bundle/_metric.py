@@ -15,7 +15,7 @@ _DIAGONAL_RATE = 0.01  # what it does to a coordinate with an average share of t
 _SURVEYED = 10  # the units of the variables are read off this many subgradients
 _MIXED = np.log(8.0)  # a larger deviation of log sizes means that units differ throughout
 _OUTLIER = np.log(30.0)  # otherwise, only what lies beyond this is put down to units
-_MOST = np.log(1e8)
+_MOST = np.log(1e8)  # a partial derivative may be small by chance; the size of x can vouch for more
 
 
 class Metric:
@@ -51,11 +51,11 @@ class Metric:
         """Keep the present scaling in use until the next call, whatever is learnt meanwhile."""
         self._held = self.scaling
 
-    def survey(self, subgradient: Array) -> None:
+    def survey(self, subgradient: Array, x: Array) -> None:
         self._surveyed += 1
         self.largest_partials = np.maximum(self.largest_partials, np.abs(subgradient))
         if self._surveyed <= _SURVEYED and self.kind != "none":
-            units = _units_from(self.largest_partials)
+            units = _units_from(self.largest_partials, np.abs(x))
             change, self.units = units / self.units, units
             self.scaling = (self.scaling.T * change).T
             self._inverse = None if self._inverse is None else self._inverse / change
@@ -146,12 +146,24 @@ def _plus_outer(matrix: Array, column: Array, row: Array, factor: float) -> Arra
     return dger(factor, row, column, a=(factor * matrix).T, overwrite_a=True).T
 
 
-def _units_from(partials: Array) -> Array:
-    known, units = partials > 1e-13 * partials.max(), np.ones(len(partials))
+def _units_from(partials: Array, sizes: Array) -> Array:
+    """Units in which the partial derivatives are alike, for variables of these sizes."""
+    effects, units = partials * sizes, np.ones(len(partials))
+    known = (partials > 1e-13 * partials.max()) | (effects > 1e-6 * effects.max())
     if known.any():
         logs = np.log(partials[known])
-        logs -= np.median(logs)
+        logs = np.median(logs) - logs
         if logs.std() < _MIXED:
             logs -= np.clip(logs, -_OUTLIER, _OUTLIER)
-        units[known] = np.exp(-np.clip(logs, -_MOST, _MOST))
+        vouched = _logs_of_sizes(sizes[known], logs)
+        logs = np.clip(logs, np.minimum(vouched, 0.0) - _MOST, np.maximum(vouched, 0.0) + _MOST)
+        units[known] = np.exp(logs)
     return units
+
+
+def _logs_of_sizes(sizes: Array, of_units: Array) -> Array:
+    """Relative to the variable whose unit is nearest to 1; 0 for a variable without a size."""
+    if not sizes.any():
+        return np.zeros(len(sizes))
+    typical = sizes[np.where(sizes > 0, np.abs(of_units), np.inf).argmin()]
+    return np.log(np.where(sizes > 0, sizes, typical) / typical)

@@ -72,7 +72,7 @@ class CuttingPlaneModel:
             turn = (self._modelled(point) - self._modelled(self._newest)) * is_free
             move = point.x - self._newest.x
             factor = self.metric.update(move, turn, t if self.can_become_exact else None)
-        self.metric.survey(self._slope_sizes(point))
+        self.metric.survey(self._slope_sizes(point), self.bundle.centre)
         if self.nonlinear is not None:
             self.nonlinear.learn(point, self.metric.units)
         self._newest = point

@@ -119,7 +119,8 @@ class BundleSearch:
         if (guard.is_wrong or guard.is_nonconvex) and not state.watch.is_unbounded(
             has_stalled=True
         ):
-            caveat = endings.WRONG if guard.is_wrong else endings.NONCONVEX
+            caveat = endings.JUMPS.format(guard.jump) if guard.jump else endings.NONCONVEX
+            caveat = endings.WRONG if guard.is_wrong else caveat
         return proof._replace(caveat=caveat, error=proof.error + 2 * state.tolerance.scatter)
 
     def memory(self) -> Any:

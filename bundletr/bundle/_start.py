@@ -36,8 +36,8 @@ class Start:
         state, problem = self._state, self._state.problem
         earlier = None if self._earlier is None else problem.constraints.clip(self._earlier.x)
         origin = problem.x0 if earlier is None else earlier
-        state.merit.anchor, feasible = find_anchor(problem.constraints, origin, state.model.backend)
         points = problem.evaluate_starts(earlier)
+        state.merit.anchor, feasible = find_anchor(problem.constraints, origin, state.model.backend)
         if not feasible:
             with suppress(BudgetSpent):
                 problem.evaluate(state.merit.anchor)

@@ -81,4 +81,5 @@ class State:
         row = (t or self.bisection.t, kind, predicted, beta, self.merit.penalty, len(bundle))
         violation = self.centre.violation if self.has_started else 0.0
         value = bundle.value if self.has_started else math.inf
-        return Iteration(bundle.centre, value, dict(zip(COLUMNS, row, strict=True)), violation)
+        columns = dict(zip(COLUMNS, row, strict=True))
+        return Iteration(bundle.centre, value, columns, violation, residual=predicted or math.inf)

@@ -5,21 +5,19 @@ state after some step, and a journal of the calls since. That resumes bit for bi
 and settings. For any other, it also has what a warm start takes.
 """
 
-import json
-import os
 import time
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..model._inputs import describe
+from ..bundle._memory import Memory
 from ..model._oracle import warn
 from ..model._problem import Problem
 from ..run._driver import Driver
 from ..run._method import Search
-from . import _file, _graph, _identity, _lasting
-from ._identity import Witness
+from . import _file, _graph, _identity
+from ._format import Saved
+from ._identity import Facts, Fingerprint, Witness
 from ._journal import Journal
 
 _INTERVAL = 0.5  # seconds between saves; with calls this long or shorter, no gap exceeds one
@@ -31,17 +29,13 @@ class Checkpoint:
     """The file of one run. Create it before the method, which may rearrange the problem."""
 
     def __init__(self, path: Any, problem: Problem, settings: str) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise TypeError(f"checkpoint is {describe(path)}; expected a path")
-        self._path, self._problem = Path(path).absolute(), problem
-        self._description, self._signature = (
-            _identity.description(problem),
-            _identity.signature(problem),
-        )
+        self._path, self._problem = _file.locate(path), problem
+        self._facts, self._fingerprint = Facts.of(problem), Fingerprint.of(problem)
         self._exact_for = [_graph.code_signature(), settings, _identity.digest(problem.x0)]
         self._stored = _file.read(self._path) if self._path.exists() else None
         if self._stored is not None:
             self._check_statement(self._stored)
+        _file.remove_drafts(self._path)
         self._oracles = problem.oracles
         self._journal = Journal(self._oracles, self._after_round)
         self._saved_at = self._called_at = time.perf_counter()
@@ -53,64 +47,74 @@ class Checkpoint:
         """What the method is to start from."""
         if self._stored is None or self._is_exact:
             return otherwise
-        return _lasting.to_memory(self._stored.arrays)
+        return self._stored.memory
 
     @property
     def _is_exact(self) -> bool:
-        return self._stored is not None and self._stored.header["exact_for"] == self._exact_for
+        return self._stored is not None and self._stored.exact_for == self._exact_for
 
     def attach(self, driver: Driver, search: Search) -> Search:
         """Return the search to run: the stored one, if that is possible."""
         self._driver, self._search, self._given = driver, search, _graph.given_objects(search)
         if (stored := self._stored) is not None:
-            self._check_black_boxes(stored)
+            self._check_values(stored)
             self._resume(stored)
         if not self._is_exact:
             self._snapshot = self._state()
         self._stored = None
         return self._search
 
-    def _resume(self, stored: _file.Contents) -> None:
-        history = {
-            name[8:]: one for name, one in stored.arrays.items() if name.startswith("history/")
-        }
+    def _resume(self, stored: Saved) -> None:
         if not self._is_exact:
-            self._problem.oracle.calls = stored.header["calls"]
-            self._driver.resume(history, stored.header["iterations"], has_started=False)
+            self._problem.oracle.calls = stored.calls
+            bookmark = self._driver.bookmark()._replace(iterations=stored.iterations)
+            self._driver.resume(stored.history, bookmark)
             return
-        self._snapshot = _encoded(stored.arrays, "state")
-        self._search, progress, iterations, has_started = self._decode(self._snapshot)
-        self._problem.resume(progress)
-        self._driver.resume(history, iterations, has_started)
-        self._journal.restart(self._decode(_encoded(stored.arrays, "journal")))
+        try:
+            self._search, of_problem, of_driver = _graph.decode(stored.state, self._given)
+            entries = _graph.decode(stored.journal, self._given)
+        except Exception as error:
+            raise _file.refusal(self._path, "is damaged") from error
+        self._snapshot = stored.state
+        self._problem.resume(of_problem)
+        self._driver.resume(stored.history, of_driver)
+        self._journal.restart(entries)
 
-    def _decode(self, encoded: dict[str, Any]) -> Any:
-        tree = json.loads(encoded["tree"].tobytes())
-        return _graph.decode(_graph.Encoded(tree, encoded["blob"]), self._given)
+    def _check_statement(self, stored: Saved) -> None:
+        if what := self._difference(stored):
+            raise self._of_another_problem(f"it differs in the {what}")
 
-    def _check_statement(self, stored: _file.Contents) -> None:
-        for what, fresh in self._description.items():
-            if stored.header["problem"].get(what) != fresh:
-                raise self._of_another_problem(f"it differs in the {what}")
-        if not _identity.have_same_data(stored.arrays["signature"], self._signature):
-            raise self._of_another_problem(
-                "it differs in the known terms or the linear constraints or limits"
-            )
-        nonlinear, arrays = self._problem.nonlinear, stored.arrays
-        if nonlinear is not None and not nonlinear.repeats(
-            arrays["nonlinear/x"], arrays["nonlinear/values"]
+    def _difference(self, stored: Saved) -> str:
+        if what := stored.facts.difference(self._facts):
+            return what
+        if stored.fingerprint and (what := stored.fingerprint.difference(self._fingerprint)):
+            return what
+        problem = self._problem
+        if stored.signature is not None and not _identity.has_signature(problem, stored.signature):
+            return "known terms or the linear constraints or limits"
+        if (
+            stored.nonlinear
+            and problem.nonlinear
+            and not problem.nonlinear.repeats(*stored.nonlinear)
         ):
-            raise self._of_another_problem("it differs in the nonlinear constraints")
+            return "nonlinear constraints"
+        return ""
 
-    def _check_black_boxes(self, stored: _file.Contents) -> None:
-        for index, oracle in enumerate(self._oracles):
-            if (x := stored.arrays.get(f"witness{index}/x")) is not None:
-                witness = Witness(x, *stored.arrays[f"witness{index}/total"].tolist())
-                if not witness.is_repeated_by(oracle):
-                    raise self._of_another_problem(
-                        "the objective has another value at the stored point"
-                    )
-                self._journal.witnesses[index] = witness
+    def _check_values(self, stored: Saved) -> None:
+        """Those of the black boxes, and that of the whole objective if it takes no more calls."""
+        problem = self._problem
+        for index, witness in stored.witnesses.items():
+            if not witness.is_repeated_by(self._oracles[index]):
+                raise self._of_another_problem(
+                    "the objective has another value at the stored point"
+                )
+            self._journal.witnesses[index] = witness
+        best = stored.witnesses.get(0) if problem.oracle.boxes else Witness(stored.x, 0.0, 0.0)
+        if best is None or not stored.iterations or problem.objective.concave is not None:
+            return
+        is_at_x = np.array_equal(best.x, stored.x)
+        if is_at_x and not _identity.has_value(problem, stored.x, stored.fun, best.total):
+            raise self._of_another_problem("it differs in the known terms")
 
     def _of_another_problem(self, why: str) -> ValueError:
         return _file.refusal(self._path, f"is that of another problem: {why}")
@@ -146,15 +150,9 @@ class Checkpoint:
     def _is_due(self) -> bool:
         return time.perf_counter() - self._saved_at >= max(_INTERVAL, self._cost / _OVERHEAD)
 
-    def _state(self) -> dict[str, Any]:
-        driver = self._driver
-        return self._encode(
-            (self._search, self._problem.progress(), driver.iterations, driver.has_started)
-        )
-
-    def _encode(self, root: Any) -> dict[str, Any]:
-        tree, blob = _graph.encode(root, self._given)
-        return {"tree": np.frombuffer(json.dumps(tree).encode(), dtype=np.uint8), "blob": blob}
+    def _state(self) -> _graph.Encoded:
+        whole = (self._search, self._problem.progress(), self._driver.bookmark())
+        return _graph.encode(whole, self._given)
 
     def _save(self, started: float) -> None:
         try:
@@ -175,29 +173,22 @@ class Checkpoint:
             witnesses[0] = Witness(best.x, best.of_boxes, witnesses[0].size + abs(best.of_boxes))
         return witnesses
 
-    def _contents(self) -> _file.Contents:
-        problem, driver = self._problem, self._driver
-        header = {
-            "problem": self._description,
-            "calls": problem.oracle.calls,
-            "iterations": driver.iterations,
-            "exact_for": self._exact_for,
-        }
-        groups = {
-            "history": driver.history(self._search),
-            "state": self._snapshot,
-            "journal": self._encode(self._journal.entries),
-        }
-        for index, (x, *total) in self._witnesses().items():
-            groups[f"witness{index}"] = {"x": x, "total": total}
-        if problem.nonlinear is not None:
-            groups["nonlinear"] = dict(zip(("x", "values"), problem.nonlinear.latest, strict=True))
-        arrays = {
-            f"{group}/{name}": one for group, named in groups.items() for name, one in named.items()
-        }
-        lasting = _lasting.to_arrays(problem.best, self._search.memory())
-        return _file.Contents(header, {"signature": self._signature, **lasting, **arrays})
-
-
-def _encoded(arrays: dict[str, Any], group: str) -> dict[str, Any]:
-    return {name: arrays[f"{group}/{name}"] for name in ("tree", "blob")}
+    def _contents(self) -> Saved:
+        problem, memory = self._problem, self._search.memory()
+        best = memory.best if isinstance(memory, Memory) else problem.best
+        return Saved(
+            facts=self._facts,
+            fingerprint=self._fingerprint,
+            signature=None,
+            witnesses=self._witnesses(),
+            nonlinear=None if problem.nonlinear is None else problem.nonlinear.latest,
+            x=best.x if memory is None else memory.x,
+            fun=best.value,
+            memory=memory,
+            calls=problem.oracle.calls,
+            iterations=self._driver.iterations,
+            history=self._driver.history(self._search),
+            exact_for=self._exact_for,
+            state=self._snapshot,
+            journal=_graph.encode(self._journal.entries, self._given),
+        )

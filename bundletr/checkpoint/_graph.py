@@ -5,16 +5,19 @@ What the user gave is never stored: it is referred to by its place in a run that
 """
 
 import hashlib
+import json
+import secrets
 import sys
+from collections.abc import Iterator
 from functools import cache
-from pathlib import Path
+from importlib import resources
+from importlib.resources.abc import Traversable
 from types import MethodType
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 
-import subproblems
 from subproblems._composite.known import Known
 
 from ..model._constraints import Constraints
@@ -27,18 +30,26 @@ _PACKAGES = ("bundletr.", "subproblems.")
 
 
 class Encoded(NamedTuple):
-    tree: Any
+    tree: Any  # JSON, as an array of bytes
     blob: Any  # the bytes of all arrays, as one array
 
 
 @cache
 def code_signature() -> str:
-    """An exact state fits only the code that wrote it."""
+    """An exact state fits only the code that wrote it. Code that cannot be read fits no other."""
     digest = hashlib.sha256()
-    for package in (Path(__file__).parents[1], Path(subproblems.__file__).parent):
-        for path in sorted(package.rglob("*.py")):
-            digest.update(path.read_bytes())
+    for package in ("bundletr", "subproblems"):
+        sources = list(_sources(resources.files(package)))
+        digest.update(b"".join(sources) or secrets.token_bytes())
     return digest.hexdigest()
+
+
+def _sources(folder: Traversable) -> Iterator[bytes]:
+    for entry in sorted(folder.iterdir(), key=lambda entry: entry.name):
+        if entry.is_dir():
+            yield from _sources(entry)
+        elif entry.name.endswith(".py"):
+            yield entry.read_bytes()
 
 
 def given_objects(root: Any) -> list[Any]:
@@ -50,12 +61,12 @@ def given_objects(root: Any) -> list[Any]:
 
 def encode(root: Any, given: list[Any]) -> Encoded:
     encoder = _Encoder(given, may_add=False)
-    tree = encoder.encode(root)
-    return Encoded(tree, np.frombuffer(b"".join(encoder.chunks), dtype=np.uint8))
+    tree = json.dumps(encoder.encode(root)).encode()
+    return Encoded(np.frombuffer(tree, np.uint8), np.frombuffer(b"".join(encoder.chunks), np.uint8))
 
 
 def decode(encoded: Encoded, given: list[Any]) -> Any:
-    return _Decoder(encoded.blob, given).decode(encoded.tree)
+    return _Decoder(encoded.blob, given).decode(json.loads(encoded.tree.tobytes()))
 
 
 def _is_ours(kind: type) -> bool:

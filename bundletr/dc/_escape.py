@@ -63,7 +63,7 @@ class Escape:
         """Put q's cut from x in the model, unless it is of no use."""
         state, centre = self._state, self._state.centre
         assert centre.tilt is not None
-        value, slope = state.problem.evaluate_concave(x)
+        value, slope, _ = state.problem.evaluate_concave(x)
         value += float(slope @ (centre.x - x))
         error = max(centre.tilt.value - value, 0.0)
         is_allowed = not state.bisection.is_fixed or error <= state.tolerance.target

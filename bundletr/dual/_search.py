@@ -38,8 +38,9 @@ _SWAMPED = Stop(
 _SUSPECT = "The lower bound dwarfs every cost seen, so the coupling may be impossible to meet."
 _INEXACT = Stop(
     Status.STALLED,
-    "The blocks' answers contradict each other: some block does not minimize cost + prices @ "
-    "usage, or its cost or usage is not that of its x. So no lower bound is proven.",
+    "The blocks' answers are inexact, as they contradict each other: some block does not minimize "
+    "cost + prices @ usage, or its cost or usage is not that of its x. So no lower bound is "
+    "proven.",
 )
 
 

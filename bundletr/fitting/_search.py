@@ -47,7 +47,7 @@ class FitSearch:
         self.model: Model | None = None
 
     def start(self) -> Stop | None:
-        samples = map(self.residuals.at, self._starts)
+        samples = map(self.residuals.at, self._starts + self.problem.starts_inside())
         first = next((sample for sample in samples if sample.norm < math.inf), None)
         expected = "at x0 (within the bounds); expected a start where"
         if first is None:
@@ -125,7 +125,7 @@ class FitSearch:
 
     def _settle_on(self, sample: Sample, model: Model | None) -> None:
         self.best, self.model = sample, model
-        self.problem.best = Incumbent(sample.x, sample.value, 0.0)
+        self.problem.best = Incumbent(sample.x, sample.value, 0.0, of_boxes=sample.value)
 
     def _by_differences(self, sample: Sample, near: Model | None) -> Model:
         noise = self.residuals.eps * np.abs(sample.r)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from subproblems._arrays import EPS, Array
+from subproblems._clock import check_time
 from subproblems._trust.ball import on_unit_ball
 
 from ._residuals import length
@@ -12,6 +13,7 @@ _SLACK = 0.1  # Moré's σ: by how much a step may exceed the radius
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
+    check_time(6 * matrix.size * min(matrix.shape))
     try:
         return linalg.svd(matrix, full_matrices=False, check_finite=False)
     except linalg.LinAlgError:  # the fast algorithm fails to converge on a few matrices

@@ -66,9 +66,18 @@ class Constraints:
 
     def is_met(self, x: Array, share: float) -> bool:
         """Whether each row holds at x to rounding plus this share of its terms."""
+        return bool(np.all(_violations(self.region, x) <= self._allowed(x, share)))
+
+    def holds_as_stated(self, x: Array) -> bool:
+        """Whether x is within the bounds, and meets the rows as they were before `admit`."""
+        if not np.array_equal(self.clip(x), x):
+            return False
+        misses = self._factors * self.violations(x)
+        return not len(misses) or bool(np.all(misses <= self._allowed(x, 2 * _CONSISTENT)))
+
+    def _allowed(self, x: Array, share: float) -> Array:
         ordinary = self.magnitudes @ np.clip(np.abs(x), _SMALLEST_SIZE, _LARGEST_SIZE)
-        allowed = share * ordinary + 16 * EPS * self.row_sizes(x)
-        return bool(np.all(_violations(self.region, x) <= allowed))
+        return np.asarray(share * ordinary + 16 * EPS * self.row_sizes(x))
 
     def leeway(self, x: Array) -> Array:
         """By how much one step from x may miss each row."""

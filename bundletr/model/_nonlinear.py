@@ -165,6 +165,8 @@ class NonlinearConstraints:
     Attributes
     ----------
     sides : int
+    stated_limits : ndarray
+        The lower ones, and the upper ones, of all the values.
     sizes : ndarray
         For each row, the largest that its terms have been.
     """
@@ -180,13 +182,9 @@ class NonlinearConstraints:
         self._box, limits, at_x0, self.uses_differences = box, [], [], False
         for function in self._functions.values():
             values = function.sample(x0)[0]
-            if not np.isfinite(values).all():
-                raise ValueError(
-                    f"{function.name} is not finite at x0; expected a start where it is"
-                )
             at_x0.append(values)
             limits.append(read_limits(*function.limits, len(values), function.name))
-        lower, upper = np.hstack(limits)
+        lower, upper = self.stated_limits = np.hstack(limits)
         is_equality = lower == upper
         kinds = (np.isfinite(upper) & ~is_equality, np.isfinite(lower) & ~is_equality, is_equality)
         self._rows = np.concatenate([np.flatnonzero(kind) for kind in kinds])
@@ -243,9 +241,10 @@ class NonlinearConstraints:
         sizes = (
             np.abs(values)
             + np.abs(self._limits)
-            + np.minimum(self.sizes + np.abs(self.latest[1]), 1.0)
+            + np.fmin(self.sizes + np.abs(self.latest[1]), 1.0)
         )
-        return bool(np.all(np.abs(self.values(x) - values) <= _FEASIBLE * sizes))
+        allowed = _FEASIBLE * np.nan_to_num(sizes, posinf=0.0)
+        return bool(np.isclose(self.values(x), values, 0.0, allowed, equal_nan=True).all())
 
     def violations(self, values: Array) -> Array:
         return np.concatenate([np.maximum(values[: self.sides], 0.0), np.abs(values[self.sides :])])

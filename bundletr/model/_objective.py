@@ -42,6 +42,7 @@ class Tilt(NamedTuple):
 
     value: float
     slope: Array
+    of_boxes: float = 0.0  # the part of the value that q's black boxes gave
 
 
 class Evaluation(NamedTuple):
@@ -162,7 +163,7 @@ class Objective:
         assert self.concave is not None
         point = self.concave.complete(*self.concave.sample(x, is_counted=False), lower, upper)
         self.oracle.value_eps = max(self.oracle.value_eps, self.concave.oracle.value_eps)
-        return Tilt(point.value, point.subgradient)
+        return Tilt(point.value, point.subgradient, float(point.levels.sum()))
 
     def value_size(self, point: Evaluation) -> float:
         """The size of the terms that were added up in the value, which rounding acts on."""
@@ -177,6 +178,20 @@ class Objective:
         if self.known is None:
             return size
         return size + self.known.value_size(point.x, of_known)
+
+    def fresh_value(
+        self, x: Array, of_boxes: float, of_subtracted_boxes: float = 0.0
+    ) -> tuple[float, float]:
+        """The value at x from what the black boxes gave there, and the size of its terms."""
+        value, size = self.constant + of_boxes, abs(self.constant) + abs(of_boxes)
+        if self.known is not None:
+            of_known = self.known.fresh_value(x)
+            value += of_known
+            size += self.known.value_size(x, of_known)
+        if self.concave is None:
+            return value, size
+        subtracted, its_size = self.concave.fresh_value(x, of_subtracted_boxes)
+        return value - subtracted, size + its_size
 
     def violation(self, x: Array) -> float:
         """Of the constraints inside cvxpy terms."""

@@ -23,6 +23,8 @@ from ._scipy_forms import sort_constraints
 from ._workers import check_executor
 from .terms._algebra import differentiated, objective_parts
 
+_INSIDE = (1e-2, 1e-8)  # of a variable's size or range: how far a start is moved off a bound
+
 
 class Incumbent(NamedTuple):
     x: Array
@@ -31,10 +33,17 @@ class Incumbent(NamedTuple):
     of_boxes: float = math.nan  # the part of the value that the black boxes gave
     violation: float = 0.0  # the largest of the nonlinear constraints
     doubt: float = 0.0
+    of_subtracted_boxes: float = 0.0
 
 
 class Problem:
-    """The objective, the constraints and the start, in flat variables."""
+    """The objective, the constraints and the start, in flat variables.
+
+    Attributes
+    ----------
+    is_convex : bool
+        Whether the black boxes are convex for certain, so that a contradiction is their error.
+    """
 
     def __init__(
         self,
@@ -45,7 +54,9 @@ class Problem:
         bounds: Any,
         constraints: Any,
         hess: Any = None,
+        is_convex: bool = False,
     ) -> None:
+        self.is_convex = is_convex
         start = starting_point(x0)
         self.shape, self.n = start.shape, start.size
         parts = objective_parts(fun, jac)
@@ -204,7 +215,8 @@ class Problem:
     def settle_on(self, point: Evaluation) -> None:
         """Make this the best point. A method may prefer it to one that rounding made lower."""
         parts = (self.infeasibility(point), float(point.levels.sum()), point.violation, point.doubt)
-        self.best = Incumbent(point.x, point.value, *parts)
+        of_subtracted = 0.0 if point.tilt is None else point.tilt.of_boxes
+        self.best = Incumbent(point.x, point.value, *parts, of_subtracted)
 
     def max_violation(self, x: Array, of_nonlinear: float) -> float:
         return max(of_nonlinear, self.constraints.max_violation(x), self.objective.violation(x))
@@ -221,7 +233,8 @@ class Problem:
     def evaluate_starts(self, earlier: Array | None) -> list[Evaluation]:
         """Evaluate an earlier run's point, if any, and x0. Return the finite ones, best first.
 
-        If there are none, return those that were refused as outside the domain.
+        If there are none, return those that were refused as outside the domain, or else a point
+        just inside the bounds.
         """
         starts = [self.x0]
         if earlier is not None:  # a second point, to tell whether the objective is the same
@@ -233,16 +246,31 @@ class Problem:
             return sorted(finite, key=lambda p: (self.infeasibility(p), p.value))
         if refused := [point for point in points if point.is_refused]:
             return refused
-        found = f"the value of fun is {points[0].value}"
-        if points[0].limits is not None and not points[0].limits.is_finite:
-            found = "the Jacobian of a constraint is not finite"
-        elif math.isfinite(points[0].value):
-            found = f"the subgradient has an entry of size {np.abs(points[0].subgradient).max()}"
+        for x in self.starts_inside():
+            if (point := self.evaluate(x)).is_finite:
+                return [point]
+        found = self._what_is_not_finite(points[0])
         advice = advice_on_nan(box.jac for one in self.oracles for box in one.boxes)
         raise ValueError(
             f"{found} at x0 (within the bounds); expected a start where it is finite"
             + (advice if found.startswith("the subgradient") else "")
         )
+
+    def starts_inside(self) -> list[Array]:
+        """x0 moved off the bounds that it lies on, where a logarithm or a quotient may fail."""
+        (lower, upper), x0 = self._box, self.x0
+        inward = (x0 == lower).astype(float) - (x0 == upper)
+        lengths = np.minimum(upper - lower, np.where(x0 != 0, np.abs(x0), np.abs(x0).max() or 1.0))
+        return [x0 + share * inward * lengths for share in _INSIDE if inward.any()]
+
+    def _what_is_not_finite(self, point: Evaluation) -> str:
+        if self.nonlinear is not None and point.limits is not None and not point.limits.is_finite:
+            rows = np.flatnonzero(~np.isfinite(point.limits.values))
+            name = self.nonlinear.name_of(rows[0]) if len(rows) else "the Jacobian of a constraint"
+            return f"{name} is not finite"
+        if math.isfinite(point.value):
+            return f"the subgradient has an entry of size {np.abs(point.subgradient).max()}"
+        return f"the value of fun is {point.value}"
 
     def neighbour(self, x: Array) -> Array | None:
         """A nearby point in no special direction, unless the bounds allow none."""

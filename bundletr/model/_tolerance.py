@@ -84,6 +84,12 @@ class Tolerance:
         return max(self.share * wanted, self.resolution)
 
     @property
+    def relative_target(self) -> float:
+        """The same without a floor, for a method that can prove a gap of any size."""
+        wanted = self._tol * min(abs(self._value), self._scale)
+        return max(self.share * wanted, self.resolution)
+
+    @property
     def _scale(self) -> float:
         """The decrease so far, or a stand-in for it where the start was nearly optimal."""
         return max(self.first_value - self._value, 0.1 * abs(self._value), 1e-6 * self.first_change)

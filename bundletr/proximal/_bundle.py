@@ -91,7 +91,7 @@ class WholeSteps:
         trials = 1
         while isinstance(outcome := self._search.step(), Iteration):
             if outcome.columns["kind"] in ("serious", "jump") or trials == _MOST_TRIALS:
-                return outcome._replace(is_iterate=True)
+                return outcome._replace(is_iterate=True, steps=trials)
             trials += 1
         return outcome
 

@@ -73,14 +73,15 @@ def _measured(norms: Norms, at: _Coordinates, value: float, row_slack: float) ->
     x, pull, linear = at.x, at.pull, at.linear
     slope, pressure = norms.nearest(x, pull, Box(at.lower, at.upper))
     scalable = pull - pressure + linear
-    s = _largest_scale(norms, scalable, linear, at.rounding)
+    slopes = slope + pressure - pull
+    is_rounding = np.abs(slopes) <= at.rounding  # these are forgiven here, and charged as hidden
+    s = _largest_scale(norms, scalable, linear, at.rounding * is_rounding)
     scaled = s * scalable - linear
     scaled -= shrink(scaled, norms.weights) * (norms.labels == 0)
     squares, of_norms = value - float(linear @ x), norms.value(x)
     gap = (1 - s) ** 2 * squares + abs(of_norms - float(scaled @ x)) + s * row_slack
-    slopes = slope + pressure - pull
     residuals = np.abs(slopes) / at.column_norms
-    ignored = np.where(np.abs(slopes) <= at.rounding, residuals, 0.0)
+    ignored = np.where(is_rounding, residuals, 0.0)
     hidden = float(ignored @ ignored) / (2 * LEAST_CURVATURE)
     return Optimality(
         min(gap, value + of_norms), hidden, slopes, residuals, pressure, pull - pressure

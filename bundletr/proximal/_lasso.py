@@ -127,9 +127,9 @@ class LassoSteps:
 
     def _proven_gap(self) -> float:
         """Where rounding in the slopes could hide too much, a Newton step tells what it hides."""
-        state, x, target = self._state, self._point.x, self._tolerance.target
+        state, x, target = self._state, self._point.x, self._tolerance.relative_target
         hidden = state.hidden
-        if state.gap <= target < state.gap + hidden:
+        if state.gap <= self._tolerance.target and target < state.gap + hidden:
             is_free = self._working_set.in_use(x) & (state.pressure == 0)
             free = np.flatnonzero(is_free & self._known.norms.is_smooth_at(x))
             steps = LONGEST_STEP / or_one(self._known.smooth.diagonal)
@@ -143,12 +143,14 @@ class LassoSteps:
 
     def step(self) -> Iteration | Stop:
         tolerance = self._tolerance
-        if self._problem.best.value - self._lower_bound <= tolerance.target + tolerance.resolution:
+        gap = self._problem.best.value - self._lower_bound - tolerance.resolution
+        is_spent = self._idle_rounds >= _PATIENCE
+        if gap <= (tolerance.target if is_spent else tolerance.relative_target):
             return _OPTIMAL if tolerance.is_within_reach else endings.ROUNDING
-        if self._idle_rounds >= _PATIENCE:
+        if is_spent:
             return _STALLED
         (columns, is_last), outside = self._choice()
-        t, target, inner = self._t, tolerance.target, self._restricted(columns)
+        t, target, inner = self._t, tolerance.relative_target, self._restricted(columns)
         if self._step is not None:
             inner.step(np.full(len(columns), t), must=True)
         elif not (self._may_shortcut and inner.shortcut(0 if is_last else outside, target)):
@@ -159,14 +161,13 @@ class LassoSteps:
         self._point = self._problem.evaluate(x if projected is None else projected)
         self._measure()
         row = (t, self._state.gap, len(columns), np.count_nonzero(x), inner.newton_steps)
-        return Iteration(
-            self._point.x, self._point.value, dict(zip(self.columns, row, strict=True))
-        )
+        named = dict(zip(self.columns, row, strict=True))
+        return Iteration(self._point.x, self._point.value, named, residual=self._state.gap)
 
     @property
     def _may_shortcut(self) -> bool:
         """Not under rows. Nor where rounding holds up the proof: that takes long prox steps."""
-        is_held_up = self._idle_rounds > 0 or self._state.gap <= self._tolerance.target
+        is_held_up = self._idle_rounds > 0 or self._state.gap <= self._tolerance.relative_target
         return not (len(self._y) or is_held_up)
 
     def _choice(self) -> tuple[Choice, float]:

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from subproblems._arrays import Array
+from subproblems._clock import check_time
 from subproblems._composite.known import Known
 from subproblems._composite.norms import Box, shrink
 
@@ -34,6 +35,7 @@ class WarmUp:
         self._set_steps(units)
 
     def run(self, count: int) -> None:
+        check_time()
         times = self._known.smooth.times
         self._set_steps(_RECOVER * self._steps)
         for _ in range(count):

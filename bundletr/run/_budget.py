@@ -2,12 +2,17 @@
 
 import math
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
+
+from subproblems._clock import OutOfTime, time_limit
 
 from ..model._inputs import require_count, require_number
 from ._status import Status, Stop
 
 DEFAULT_MAXITER = 10_000  # applies only where no budget is given
+_GRACE = 0.5  # seconds past the limit in which a subproblem may still end, and with it the run
 _ADVICE = "Raise it, or continue with warm_start=result."
 
 
@@ -34,6 +39,15 @@ class Budget:
     @property
     def elapsed(self) -> float:
         return time.perf_counter() - self._started
+
+    @contextmanager
+    def within_subproblems(self) -> Iterator[None]:
+        """Within this block, the time limit also ends a subproblem that is under way."""
+        try:
+            with time_limit(self._seconds - self.elapsed + _GRACE):
+                yield
+        except OutOfTime:
+            _spent(Status.TIME_LIMIT, f"time_limit={self._seconds:g}")
 
     def allow_call(self, calls: int, iteration: int) -> None:
         """Raise unless one more call may be made, in this iteration (0 for the start)."""

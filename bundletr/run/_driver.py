@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from ..model._inputs import describe
 from ..model._problem import Problem
 from ._budget import Budget, BudgetSpent
 from ._log import Table
-from ._method import Iteration, Search
+from ._method import Iteration, Proof, Search
 from ._progress import Progress
 from ._result import Result, build_result
+from ._stagnation import Stagnation
 from ._status import Status, Stop
+from ._verification import refutation
 
 _PARTIAL_NOTE = (
     "bundletr: the result so far is on this exception as .partial_result; "
@@ -58,12 +60,21 @@ class Saver(Protocol):
         """The run is over, for whatever reason."""
 
 
+class Bookmark(NamedTuple):
+    """Where the driver is in a run."""
+
+    iterations: int
+    has_started: bool
+    stagnation: Stagnation
+
+
 class Driver:
     """Runs a search under the budget, reports each iteration, and builds the result."""
 
     def __init__(
         self,
         problem: Problem,
+        tol: float,
         budget: Budget,
         callback: Callable[[Step], object] | None,
         progress: Progress,
@@ -73,6 +84,7 @@ class Driver:
             raise TypeError(f"callback is {describe(callback)}; expected a callable or None")
         self._problem, self._budget, self._present = problem, budget, present
         self._callback, self._progress, self._table = callback, progress, Table()
+        self._tol, self._stagnation = tol, Stagnation(tol)
         self._rows: list[dict[str, Any]] = []
         self._earlier_seconds, self.has_started = 0.0, False
         problem.oracle.before_call = lambda: budget.allow_call(
@@ -83,50 +95,65 @@ class Driver:
     def iterations(self) -> int:
         return len(self._rows)
 
-    def resume(self, history: dict[str, Array], iterations: int, has_started: bool) -> None:
-        """Go on after these iterations of an earlier process."""
+    def bookmark(self) -> Bookmark:
+        return Bookmark(self.iterations, self.has_started, self._stagnation)
+
+    def resume(self, history: dict[str, Array], bookmark: Bookmark) -> None:
+        """Go on from where an earlier process was."""
+        iterations, self.has_started, self._stagnation = bookmark
         columns = {name: column[:iterations].tolist() for name, column in history.items()}
         self._rows = [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]
         self._earlier_seconds = self._rows[-1]["seconds"] if self._rows else 0.0
-        self.has_started = has_started
 
     def history(self, search: Search) -> dict[str, Array]:
         columns = ("value", "violation", *search.columns, "calls", "seconds")
         return {name: np.array([row.get(name, np.nan) for row in self._rows]) for name in columns}
 
     def run(self, search: Search, method: str, saver: Saver | None) -> Result:
+        result = None
         with np.errstate(all="ignore"):  # inf and NaN are handled on purpose
             try:
-                stop = self._loop(search, saver)
-                self._table.close(method, stop, self._problem.oracle.calls)
-                return self._result(search, method, stop)
+                try:
+                    result = self._finished(search, method, self._loop(search, saver))
+                finally:
+                    self._progress.close()
+                    if saver is not None:
+                        saver.close()
             except BaseException as error:
-                stop = Stop(Status.STOPPED, f"Interrupted by {type(error).__name__}.")
                 with suppress(Exception):  # the first error is the one to report
-                    vars(error)["partial_result"] = self._result(search, method, stop)
-                    error.add_note(f"{_PARTIAL_NOTE} {search.proof().caveat}".strip())
+                    stop = Stop(Status.STOPPED, f"Interrupted by {type(error).__name__}.")
+                    proof = search.proof()
+                    so_far = result or self._result(search, method, stop, proof)
+                    vars(error)["partial_result"] = so_far
+                    error.add_note(f"{_PARTIAL_NOTE} {proof.caveat}".strip())
                 raise
-            finally:
-                self._progress.close()
-                if saver is not None:
-                    saver.close()
+        return result
 
     def _loop(self, search: Search, saver: Saver | None) -> Stop:
         try:
-            stop = None if self.has_started else search.start()
-            self.has_started = True
-            while stop is None:
-                if isinstance(outcome := search.step(), Stop):
-                    return outcome
-                self._record(outcome)
-                stop = None if saver and saver.is_replaying else self._call_back(outcome)
-                if saver is not None:
-                    saver.after_step(is_last=stop is not None)
+            with self._budget.within_subproblems():
+                stop = None if self.has_started else search.start()
+                self.has_started = True
+                while stop is None:
+                    if isinstance(outcome := search.step(), Stop):
+                        return outcome
+                    self._record(outcome)
+                    stop = None if saver and saver.is_replaying else self._call_back(outcome)
+                    stop = self._stagnation.check(self._problem, outcome) or stop
+                    if saver is not None:
+                        saver.after_step(is_last=stop is not None)
         except BudgetSpent as spent:
             return spent.stop
         return stop
+
+    def _finished(self, search: Search, method: str, stop: Stop) -> Result:
+        proof = search.proof()
+        if stop.is_success and (refuted := refutation(self._problem, self._tol)):
+            stop, proof = refuted, proof._replace(subgradient=None)
+        self._table.close(method, stop, self._problem.oracle.calls)
+        return self._result(search, method, stop, proof)
 
     def _record(self, iteration: Iteration) -> None:
         row = {
@@ -159,7 +186,7 @@ class Driver:
             raise
         return None
 
-    def _result(self, search: Search, method: str, stop: Stop) -> Result:
+    def _result(self, search: Search, method: str, stop: Stop, proof: Proof) -> Result:
         fields = {"method": method, "nit": self.iterations, "history": self.history(search)}
-        result = build_result(self._problem, stop, search.proof(), search.memory(), **fields)
+        result = build_result(self._problem, stop, proof, search.memory(), **fields)
         return result if self._present is None else self._present(search, result)

@@ -73,6 +73,7 @@ RUN_AWAY = Stop(
     "The objective falls without limit along points that miss the constraints. The problem may be "
     "unbounded or infeasible; add bounds.",
 )
+AT_A_JUMP = Stop(Status.STALLED, "No step gains any more, but tol may not be met.")
 WRONG_SUBGRADIENT = Stop(
     Status.STALLED, "No further progress is possible, and x may not be a minimum."
 )
@@ -81,8 +82,8 @@ WRONG_SUBGRADIENT = Stop(
 def noisy(scatter: float) -> Stop:
     return Stop(
         Status.STALLED,
-        f"The values have noise of about {scatter:.0e}, which puts tol out of reach; x is as "
-        "good as that allows. Raise tol, or compute the values more accurately.",
+        f"The answers are inexact: the values have noise of about {scatter:.0e}, which puts tol "
+        "out of reach; x is as good as that allows. Raise tol, or compute them more accurately.",
     )
 
 
@@ -109,5 +110,9 @@ WRONG = (
 NONCONVEX = (
     "The cuts contradict convexity, so there is no certificate. If f should be convex, "
     "bundletr.check_oracle can find the points that disagree."
+)
+JUMPS = (
+    "The oracle's answers seem inexact: right beside x its value jumps by about {:.0e}, which no "
+    "slope explains. Compute them more accurately, or set tol above that."
 )
 OTHER_OBJECTIVE = "The cuts of warm_start do not fit this objective, and were not used."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import re
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
@@ -22,6 +23,8 @@ class Iteration(NamedTuple):
     columns: dict[str, Any]
     violation: float = 0.0  # of the nonlinear constraints
     is_iterate: bool = False  # whether the callback is to see this point, and not the best
+    residual: float = math.inf  # what the method drives to zero, if it has such a measure
+    steps: int = 1  # that it tried, where an iteration gathers several
 
 
 class Proof(NamedTuple):

@@ -12,7 +12,7 @@ from subproblems._linear import linear_lower_bound
 from ..model._inputs import describe
 from ..model._problem import Problem
 from ._method import Proof
-from ._status import Status, Stop
+from ._status import Stop
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def build_result(problem: Problem, stop: Stop, proof: Proof, memory: Any, **fiel
         x=problem.shaped(best.x),
         fun=best.value,
         status=stop.status,
-        success=stop.status in (Status.OPTIMAL, Status.STATIONARY),
+        success=stop.is_success,
         message=f"{stop.message} {proof.caveat}".strip(),
         nfev=problem.oracle.calls,
         maxcv=problem.max_violation(best.x, best.violation),

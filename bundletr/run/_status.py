@@ -20,7 +20,7 @@ class Status(IntEnum):
     EVALUATION_LIMIT, ITERATION_LIMIT, TIME_LIMIT
         A budget ran out.
     STALLED
-        Rounding, noise or an inconsistent oracle prevents progress before `tol`.
+        The calls gain nothing before `tol` is met, or the answer failed the final check.
     STOPPED
         The callback ended the run, or an exception did.
     """
@@ -42,3 +42,7 @@ class Status(IntEnum):
 class Stop(NamedTuple):
     status: Status
     message: str
+
+    @property
+    def is_success(self) -> bool:
+        return self.status in (Status.OPTIMAL, Status.STATIONARY)

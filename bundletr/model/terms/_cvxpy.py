@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,13 @@ import numpy as np
 from subproblems._arrays import Array
 from subproblems._composite.cvxpy_run import run
 from subproblems._composite.known import Known
+from subproblems.backends._manners import without_warnings
 
 from .._inputs import describe
 from ._algebra import Term
+from ._cvxpy_margins import excesses, holds, violation
 
-_FEASIBLE, _NOISE = 1e-7, 1e-13  # the violation that counts as none: relative, and absolute
+_FEASIBLE, _NOISE = 1e-7, 1e-13  # the error accepted of a solve: relative, and absolute
 
 
 class CvxpyTerm(Term):
@@ -62,11 +65,14 @@ class _Built:
         self.variable = cp.Variable(shape)
         expression, self.constraints = _checked(build(self.variable))
         self.expression = weight * expression
-        parts = (self.expression, *self.constraints)
-        self._has_own = any(one is not self.variable for part in parts for one in part.variables())
+        stated = cp.Problem(cp.Minimize(self.expression), self.constraints)
+        self._own = [one for one in stated.variables() if one is not self.variable]
         self._point = cp.Parameter(math.prod(shape))
         self._pin = cp.vec(self.variable, order="C") == self._point
         self._pinned = cp.Problem(cp.Minimize(self.expression), [self._pin, *self.constraints])
+        self.forget()
+
+    def forget(self) -> None:
         self._last = (np.zeros(0), math.nan, math.nan)
 
     def value(self, x: Array) -> float:
@@ -79,21 +85,30 @@ class _Built:
         is_solved = self._solve(self._pinned, x)
         return -np.ravel(self._pin.dual_value) if is_solved else np.full(len(x), np.nan)
 
+    def fingerprint(self, x: Array) -> list[Array]:
+        """The expression and each constraint's excess at x, with no solve for further variables."""
+        for one in (self.variable, *self._own):
+            entries = np.resize(x, one.shape)
+            is_square = one.ndim == 2 and one.shape[0] == one.shape[1]
+            one.save_value((entries + entries.T) / 2 if is_square else entries)
+        parts = [_or_nan(lambda: self.expression.value)]
+        return parts + [_or_nan(partial(excesses, one)) for one in self.constraints]
+
     def _at(self, x: Array) -> tuple[float, float]:
         if not np.array_equal(x, self._last[0]):
             self._last = (x.copy(), *self._evaluate(x))
         return self._last[1:]
 
     def _evaluate(self, x: Array) -> tuple[float, float]:
-        if not np.isfinite(x).all() or (self._has_own and not self._minimize_own_variables(x)):
+        if not np.isfinite(x).all() or (self._own and not self._minimize_own_variables(x)):
             return math.inf, math.inf
         self.variable.value = x.reshape(self.variable.shape)
         with np.errstate(all="ignore"):
             value = float(np.asarray(self.expression.value).item())
-            misses = [float(np.max(one.violation())) for one in self.constraints]
+            misses = [violation(one) for one in self.constraints]
             # Atoms such as inv_pos return a number outside their domain too.
             conditions = [*self.constraints, *self._implied]
-            is_inside = all(_holds(one, x) for one in conditions) and not math.isnan(value)
+            is_inside = all(holds(one, x) for one in conditions) and not math.isnan(value)
         return value if is_inside else math.inf, max(misses, default=0.0)
 
     @property
@@ -118,10 +133,13 @@ class _Built:
         return error < math.inf and error <= _FEASIBLE * (1 + abs(problem.value))
 
 
-def _holds(constraint: Any, x: Array) -> bool:
-    sides = max(float(np.abs(side.value).max()) for side in constraint.args)
-    size = max(sides, min(1.0, float(np.abs(x).max())))
-    return bool(np.max(constraint.violation()) <= _FEASIBLE * size + _NOISE)
+def _or_nan(evaluate: Callable[[], Any]) -> Array:
+    """Outside their domain, some atoms raise an error and some warn."""
+    try:
+        with np.errstate(all="ignore"), without_warnings():
+            return np.ravel(evaluate())
+    except (ArithmeticError, ValueError):
+        return np.full(1, np.nan)
 
 
 def _checked(built: Any) -> tuple[Any, list[Any]]:
@@ -143,4 +161,18 @@ def _checked(built: Any) -> tuple[Any, list[Any]]:
     whole = cp.Problem(cp.Minimize(cp.sum(expression)), constraints)
     if not whole.is_dcp() or whole.is_mixed_integer():
         raise ValueError("build's expression or constraints are not convex by cvxpy's rules (DCP)")
-    return cp.sum(expression), constraints
+    return cp.sum(_without_indicators(expression, constraints)), constraints
+
+
+def _without_indicators(expression: Any, constraints: list[Any]) -> Any:
+    """The expression with 0 for each indicator, whose conditions join the constraints."""
+    import cvxpy as cp
+
+    if isinstance(expression, cp.transforms.indicator):
+        constraints.extend(expression.args)
+        return cp.Constant(0.0)
+    if not isinstance(expression, cp.atoms.atom.Atom):
+        return expression
+    args = [_without_indicators(arg, constraints) for arg in expression.args]
+    is_same = all(new is old for new, old in zip(args, expression.args, strict=True))
+    return expression if is_same else expression.copy(args)
