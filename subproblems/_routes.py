@@ -23,6 +23,7 @@ from .backends import Backend
 FEW_VARIABLES = 100  # up to here, and some more for each row, bounds are cheapest as ordinary rows
 _DENSE_FALLBACK = 1000  # and up to here they can be, should Newton's method fail
 _FEW_ROWS = 20  # this many sparse rows cost no more than so many cuts
+_SPARSE_ZERO = 1e-7  # sparse rows are held by a stiff penalty, which leaves this share of rounding
 _FEW_ENTRIES = 100_000  # a matrix of this size is faster dense
 
 
@@ -97,9 +98,10 @@ class ScaledQP:
         matrix = matrix @ sparse.diags_array(self.factor)
         norms = or_one(row_norms(matrix))
         matrix = sparse.csr_array(sparse.diags_array(1 / norms) @ matrix)
-        rows = SparseRows(matrix, lower / norms, upper / norms, leeway / norms)
         none = np.zeros(0)
         qp = self._standard(transformed(self.cuts, self.factor), none, none, none)
+        leeway = np.maximum(leeway / norms, _SPARSE_ZERO * qp.zero_length)
+        rows = SparseRows(matrix, lower / norms, upper / norms, leeway)
         weights, y = qp.dual_feasible(start.cuts), admissible(y, lower, upper) * norms
         answer, y = SparseQP(qp, rows, backend).solve(weights, y)
         return self._solved(answer, y / norms)

@@ -60,6 +60,11 @@ class StandardQP:
             return np.sqrt(np.diag(self.rows.gram))
         return row_norms(self.rows)
 
+    @cached_property
+    def zero_length(self) -> float:
+        """A shorter z is what cancellation leaves of the cuts, so its own digits mean nothing."""
+        return EPS * float(-self.models.maxima(-self.norms[: self.cuts]).sum())
+
     @property
     def gram(self) -> Array:
         return self.rows.gram if isinstance(self.rows, WideRows) else self.rows @ self.rows.T
@@ -103,7 +108,7 @@ class StandardQP:
     def misses(self, z: Array) -> Array:
         """By how much z passes each limit beyond leeway and rounding; for a cut, its height."""
         values = self.rows @ z
-        rounding = ROUNDING * length(z) * self.norms
+        rounding = ROUNDING * max(length(z), self.zero_length) * self.norms
         misses = values - self.upper - rounding
         if len(misses) > self.cuts:
             slack, k = self.leeway + rounding, self.cuts

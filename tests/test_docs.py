@@ -27,6 +27,8 @@ PAGES = {
 def test_code_blocks(page):
     names = {}
     for block in PAGES[page]:
+        for library in re.findall(r"^import (jax|torch)", block, re.MULTILINE):
+            pytest.importorskip(library)
         exec(block, names)
     assert "res" not in names or names["res"].success
 

@@ -212,7 +212,9 @@ def test_pivots_end_at_the_exact_minimum_after_few_systems(bounds):
     weight = 0.03 * np.abs(b @ a).max()
     result = lasso(a, b, weight, bounds=bounds, tol=1e-4)
     pull, x = (b - a @ result.x) @ a, result.x
-    assert x == pytest.approx(np.clip(soft(x + pull, weight), *bounds or (None, None)), abs=1e-9)
+    assert x == pytest.approx(
+        np.clip(soft(x + pull, weight), *bounds or (-np.inf, np.inf)), abs=1e-9
+    )
     assert result.history["inner"].sum() <= 8
 
 

@@ -323,6 +323,7 @@ def test_a_term_is_set_up_once_for_all_the_contours(monkeypatch):
 
 
 def test_a_constraint_written_in_torch():
+    pytest.importorskip("torch")
     disc = NonlinearConstraint(lambda x: x.norm(), 0, 1, jac="torch")
     ax = bt.plot.path(lambda x: -x.sum(), [0.1, 0], jac="torch", constraints=disc, resolution=9)
     assert ax.lines[-1].get_xydata()[0] == pytest.approx([0.5**0.5] * 2, abs=1e-2)

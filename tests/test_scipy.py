@@ -162,7 +162,7 @@ def test_the_forms_of_hess(hess, name):
 @pytest.mark.parametrize("hess", [as_products, "2-point"])
 def test_the_forms_of_hess_give_the_hessian(hess):
     report = bt.check_kkt(rosen, [1, 1], jac=rosen_der, hess=hess)
-    assert report.curvature == pytest.approx(np.linalg.eigvalsh(rosen_hess([1.0, 1.0]))[0], 1e-3)
+    assert report.curvature == pytest.approx(np.linalg.eigvalsh(rosen_hess(np.ones(2)))[0], 1e-3)
     method = bt.ProximalPoint(inner="newton")
     result = bt.minimize(rosen, [-1.2, 1], jac=rosen_der, hess=hess, method=method)
     assert result.x == pytest.approx([1, 1], abs=1e-4)

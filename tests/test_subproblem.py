@@ -41,11 +41,10 @@ def random_region(rng, n, m, is_sparse=False):
 
 def clarabel_step(cuts, errors, t, region, inverse_scaling, owners=0):
     d, constraints = cp.Variable(cuts.shape[1]), []
-    limits = [
-        (region.rows @ d, region.row_lower, region.row_upper),
-        (d, region.lower, region.upper),
-    ]
-    for values, lower, upper in limits if len(region.row_lower) else limits[1:]:
+    limits = [(d, region.lower, region.upper)]
+    if len(region.row_lower):
+        limits.append((region.rows @ d, region.row_lower, region.row_upper))
+    for values, lower, upper in limits:
         equal = lower == upper
         above, below = np.isfinite(upper) & ~equal, np.isfinite(lower) & ~equal
         constraints += [values[equal] == lower[equal]] if equal.any() else []

@@ -122,6 +122,7 @@ def test_qp_step_meets_the_kkt_conditions_of_a_convex_model():
         assert region.support(rows.round(12), bounds.round(12)) == pytest.approx(pressure, abs=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # older SLSQP
 def test_composite_step_agrees_with_slsqp_on_the_epigraph():
     for seed in range(20):
         rng, g, h = random_model(seed, is_convex=True)
