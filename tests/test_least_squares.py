@@ -64,7 +64,7 @@ KNOWN = {  # residuals, x0, the minimizer, a ceiling on calls
     "heavy row": (lambda x: [1e10 * (x[0] - x[1]), x.sum() - 2, x[0] - 2], [5, 3], [1.2, 1.2], 25),
     "from zero": (decay, [0, 0], FIT, 75),
     "from nearly zero": (decay, [1e-20, 1e-20], FIT, 250),
-    "from afar": (decay, [1e12, 1], FIT, 45),
+    "from afar": (decay, [1e12, 1], FIT, 60),
     "from a plateau": (decay, [1, 500], FIT, 70),
     "single precision": (lambda x: decay(x).astype(np.float32), [1, 1], FIT, 50),
 }
@@ -78,6 +78,28 @@ def test_hidden_rounding(method):
     assert_allclose([result.x for result in results], [FIT] * 20, rtol=1e-5)
     assert sum(result.success for result in results) >= 13
     assert np.median([result.nfev for result in results]) <= 150
+
+
+@both
+def test_single_precision_inside_a_series(method):
+    column = pytest.importorskip("pandas").Series(np.float32([1, 2, 3]))
+    result = least_squares(lambda p: p[0] * column - [2.0, 1, 5], [0.1], method=method)
+    assert result.success
+    assert_allclose(result.x, 19 / 14, rtol=1e-5)
+
+
+@both
+@pytest.mark.parametrize("jac", [None, decay_jac])
+@pytest.mark.parametrize(
+    "residuals",
+    [lambda x: np.float32(decay(x) + Y) - Y, lambda x: decay(np.float32(x).astype(float))],
+    ids=["model", "variables"],
+)
+def test_single_precision_inside_doubles(residuals, jac, method):
+    for x0 in 1 + 0.3 * np.random.default_rng(0).normal(size=(10, 2)):
+        result = least_squares(residuals, x0, jac=jac, method=method)
+        assert result.success
+        assert_allclose(result.x, FIT, rtol=1e-4)
 
 
 @both

@@ -13,8 +13,31 @@ from ._residuals import Residuals, Sample, column_lengths, length
 _TRUSTED = 1e-4  # the largest error of a column by differences that is allowed for
 _MARGIN = 30.0  # on an estimate of rounding
 _FURTHER, _ALIKE = 16.0, 3.0  # a curvature must hold over this many steps, within this factor
+SINGLE = float(np.finfo(np.float32).eps)
+_BELOW, _ABOVE = 1e3, 8.0  # moves on either side of it
 _OUTWARD = 10.0 ** np.arange(1, 25)
 _INWARD = np.r_[0.25 ** np.arange(1, 16), 0.01 ** np.arange(5, 16)]
+
+
+def hides_single_precision(residuals: Residuals, model: Model) -> bool:
+    """Whether residuals that come as doubles move in the stairs of single precision.
+
+    Along some variable they then ignore a move far below that precision, but not one above it.
+    """
+    here, terms = (
+        model.sample,
+        np.abs(model.sample.r) + np.abs(model.jacobian) @ np.abs(model.sample.x),
+    )
+
+    def is_felt(index: int, share: float) -> bool:
+        column, x = np.abs(model.jacobian[:, index]), here.x[index]
+        weights = (column / model.lengths[index]) ** 2
+        move = share * length(terms[column > 0]) / model.lengths[index]
+        side = 1 if model.upper[index] - x >= x - model.lower[index] else -1
+        return bool(weights @ (residuals.along(here.x, index, x + side * move).r != here.r) > 0.5)
+
+    acting = np.flatnonzero(model.lengths).tolist()
+    return any(not is_felt(i, SINGLE / _BELOW) and is_felt(i, SINGLE * _ABOVE) for i in acting)
 
 
 class Audit:

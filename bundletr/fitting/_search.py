@@ -10,7 +10,7 @@ from subproblems._arrays import EPS, Indices
 from ..model._problem import Incumbent, Problem
 from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
-from ._audit import Audit
+from ._audit import SINGLE, Audit, hides_single_precision
 from ._differences import Differences
 from ._model import ROUNDINGS, Model
 from ._residuals import Residuals, Sample
@@ -66,7 +66,9 @@ class FitSearch:
             return _ZERO
         if not self._is_solved(self._here) and (iteration := self._descend()):
             return iteration
-        return self._conclude()
+        outcome = self._conclude()
+        is_stalled = isinstance(outcome, Stop) and outcome.status is Status.STALLED
+        return self.step() if is_stalled and self._lower_the_precision() else outcome
 
     def proof(self) -> Proof:
         model = self.model
@@ -84,6 +86,17 @@ class FitSearch:
 
     def _restart(self) -> None:
         self._stepper, self._restarted_at = self._kind(self._here), self._here.sample
+
+    def _lower_the_precision(self) -> bool:
+        """Start afresh here, if the residuals turn out coarser than their type says."""
+        residuals, here = self.residuals, self._here
+        if residuals.eps >= SINGLE or not hides_single_precision(residuals, here):
+            return False
+        residuals.eps = SINGLE
+        self._differences = Differences(residuals, self.problem.x0)
+        self._move_to(here.sample)
+        self._restart()
+        return True
 
     def _descend(self) -> Iteration | None:
         """Scales and a radius from far away may be what blocks it, so try with new ones too."""
