@@ -59,11 +59,14 @@ def smooth_differences(
     lower: Array,
     upper: Array,
     eps: float,
+    *,
+    extrapolate: bool = False,
 ) -> Array:
     """Likewise for smooth functions: second order at a bound too, and scaled to each variable.
 
     A step is a share of the variable, or of its `typical` size if that is more. One that rounding
-    swallows is lengthened.
+    swallows is lengthened. To `extrapolate` from a step twice as long removes the leading error of
+    truncation, for twice the calls.
     """
     gradient = np.zeros((len(value), len(x)))
     largest = max(1.0, _LOST * eps * np.abs(value).max(initial=0.0) / np.cbrt(eps))
@@ -76,6 +79,9 @@ def smooth_differences(
             if size >= _SMALL * largest or not is_lost:
                 break
             size = min(size / _SMALL**2, largest)
+        if extrapolate:
+            wider = parabola_slope(along, x[i], value, 2 * step, (lower[i], upper[i]))[0]
+            gradient[:, i] += np.where(np.isfinite(wider), gradient[:, i] - wider, 0.0) / 3
     return gradient
 
 

@@ -133,10 +133,13 @@ class Problem:
     def assume_smooth(self, typical: Array | None = None) -> None:
         """Let finite differences be those for smooth functions, which need no warning.
 
-        Their steps follow the sizes in a typical point, x0 by default.
+        Their steps follow the sizes in x0. A run that stalls on them gives a `typical` point, and
+        gets differences of a higher order that follow its sizes.
         """
         sizes = or_one(np.minimum(np.abs(self.x0 if typical is None else typical), 1.0))
-        self.oracle.differences = partial(smooth_differences, sizes)
+        self.oracle.differences = partial(
+            smooth_differences, sizes, extrapolate=typical is not None
+        )
         if self.nonlinear is not None:
             self.nonlinear.differences = self.oracle.differences
 

@@ -79,7 +79,7 @@ class Descent:
         t = self._search(line)
         if not isinstance(t, int | float | np.floating) or not 0 <= t < math.inf:
             raise ValueError(f"the search returned {describe(t)}; expected a step of at least 0")
-        if not (line.differ(t, 0) and math.isfinite(line.slope(t))):
+        if not (line.differ(t, 0) and math.isfinite(line.slope(t))) or line._is_futile(t):
             return point, 0.0
         found = line.point(t)
         move, turn = found.x - point.x, found.gradient - point.gradient

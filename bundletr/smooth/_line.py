@@ -8,6 +8,8 @@ from subproblems._arrays import Array
 
 from ._point import Point
 
+_UNCHANGED = 0.99  # of the first slope
+
 
 class Line:
     """The function ``t -> f(origin.x + t * direction)``. Each t is evaluated once.
@@ -57,6 +59,14 @@ class Line:
             return math.isfinite(self.slope(t))
         is_hidden = abs(self.value(t) - start) <= self.origin._rounding
         return is_hidden and (first + self.slope(t)) / 2 <= share * first
+
+    def _is_futile(self, t: float) -> bool:
+        """Whether a longer step was refused, and this one changes neither value nor slope.
+
+        The slopes then disagree with the values, and rounding alone lets the step pass.
+        """
+        is_hidden = abs(self.value(t) - self.origin.value) <= 2 * self.origin._rounding
+        return is_hidden and t < max(self._points) and self.slope(t) < _UNCHANGED * self.slope(0)
 
     def _x(self, t: float) -> Array:
         return self.origin.x + t * self.direction
