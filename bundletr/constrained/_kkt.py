@@ -10,6 +10,8 @@ from subproblems._arrays import Array
 from ..model._objective import Evaluation
 from ._rows import Tangents
 
+_CANCELLING = 0.1  # of f's gradient: errors of the rows that add up to more can explain it away
+
 
 class KKT(NamedTuple):
     multipliers: Array
@@ -40,4 +42,8 @@ def fit_multipliers(
     _, multipliers, of_bounds = step.multipliers
     violations = np.maximum(tangents.violations() - tangents.rounding, 0.0)
     slack = step.error + float(np.abs(multipliers) @ violations)
-    return KKT(multipliers, of_bounds, float(np.abs(step.subgradient / sizes).max()), slack / size)
+    stationarity = float(np.abs(step.subgradient / sizes).max())
+    if tangents.errors is not None:
+        doubt = float((np.abs(multipliers) @ tangents.errors).max() / sizes.max())
+        stationarity = max(stationarity, doubt) if doubt > _CANCELLING else stationarity
+    return KKT(multipliers, of_bounds, stationarity, slack / size)

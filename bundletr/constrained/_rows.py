@@ -6,11 +6,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from subproblems import Polyhedron
-from subproblems._arrays import EPS, Array, dense
+from subproblems._arrays import EPS, Array, dense, or_one
 
 from ..model._inputs import require_memory
 from ..model._nonlinear import Limits
 from ..model._problem import Problem
+from ._dependence import errors_of_differences, made_dependent
+
+_NEAR = 1e-3  # in sizes of x: the distance within which a limit may soon be active
+_SUSPECT = 1e3  # rows within so many estimated errors of dependence get their errors measured
 
 
 class Tangents(NamedTuple):
@@ -22,6 +26,7 @@ class Tangents(NamedTuple):
     rounding: Array
     lower: Array
     upper: Array
+    errors: Array | None = None  # of the slopes, where they are worse than rounding
 
     def excess(self, values: Array) -> Array:
         return np.where(self.is_equality, values, np.maximum(values, 0.0))
@@ -75,10 +80,55 @@ class Rows:
             rounding = np.append(rounding, limits.rounding / 4)
         region = self._problem.constraints.region
         box = (region.lower - x, region.upper - x)
-        return Tangents(values, slopes, self.is_equality, rounding, *box)
+        tangents = Tangents(values, slopes, self.is_equality, rounding, *box)
+        if limits is None or (errors := self._errors(x, limits)) is None:
+            return tangents
+        if np.array_equal(_reconciled(tangents, _SUSPECT * errors, x), slopes):
+            return tangents._replace(errors=errors)
+        errors[len(self._matrix) :] += self._scatter(x, limits)
+        return tangents._replace(slopes=_reconciled(tangents, errors, x), errors=errors)
 
     def split(self, multipliers: Array) -> tuple[Array, Array]:
         """Those of the problem's linear rows, and of its nonlinear ones."""
         of_linear, of_nonlinear = np.split(multipliers, [len(self._places)])
         count = len(self._problem.constraints.row_norms)
         return np.bincount(self._places, self._signs * of_linear, count).astype(float), of_nonlinear
+
+    def _errors(self, x: Array, limits: Limits) -> Array | None:
+        """Those of slopes by differences, or in single precision."""
+        nonlinear = self._problem.nonlinear
+        if nonlinear is None or not limits.is_finite:
+            return None
+        if nonlinear.uses_differences:
+            errors = errors_of_differences(limits.slopes, limits.terms, x, nonlinear.eps)
+        elif nonlinear.eps > EPS:
+            errors = 4 * nonlinear.eps * np.abs(limits.slopes)
+        else:
+            return None
+        return np.vstack([np.zeros_like(self._matrix), errors])
+
+    def _scatter(self, x: Array, limits: Limits) -> Array | float:
+        """What other steps make of the slopes. It shows terms that cancel inside a constraint."""
+        nonlinear, region = self._problem.nonlinear, self._problem.constraints.region
+        if nonlinear is None or not nonlinear.uses_differences:
+            return 0.0
+        given = (nonlinear.values, x, limits.values, region.lower, region.upper)
+        others = [nonlinear.differences(*given, share * nonlinear.eps) for share in (0.1, 5.0)]
+        return np.asarray(4 * np.nan_to_num(np.abs(others - limits.slopes)).max(axis=0))
+
+
+def _reconciled(tangents: Tangents, errors: Array, x: Array) -> Array:
+    """The slopes, with no angle between active limits that their errors could have made."""
+    slopes, units = tangents.slopes, np.maximum(np.abs(x), 1.0)
+    distances = -tangents.values / or_one(np.abs(slopes) @ units)
+    distances = np.where(tangents.is_equality, -np.inf, distances)
+    is_inexact = errors.max(axis=1) > 0
+    order = np.lexsort((distances, is_inexact))  # exact rows lead, as the later ones give way
+    near = order[distances[order] <= _NEAR]
+    if not is_inexact[near].any():
+        return slopes
+    bounds = np.eye(len(units))[np.minimum(-tangents.lower, tangents.upper) <= 0]
+    rows = made_dependent(np.vstack([bounds, slopes[near]]), np.vstack([0 * bounds, errors[near]]))
+    mended = slopes.copy()
+    mended[near] = rows[len(bounds) :]
+    return np.where(is_inexact[:, None], mended, slopes)

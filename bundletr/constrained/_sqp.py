@@ -11,6 +11,7 @@ from ._search import ConstrainedSearch
 
 _MARGIN = 1.1  # of a penalty over its multiplier
 _FIRST_PRICE, _HIGHEST_PRICE = 100.0, 1e10  # of a violation in elastic mode, in the scales
+_LEFT = 0.5  # the share of a violation that an ordinary step may leave
 
 
 class LineSearchSQP(ConstrainedSearch):
@@ -40,10 +41,29 @@ class LineSearchSQP(ConstrainedSearch):
         """Where the tangents have no common point, or only at a huge price, they may be missed."""
         tangents, gradient = self.nearby, self.point.gradient
         plan = self.model.step(gradient, tangents)
-        if plan is not None and np.all(np.abs(plan.multipliers) <= self._elastic_penalties):
+        if plan is not None and self._is_affordable(plan):
+            return plan, False
+        if plan is None and (plan := self._nearly_met()) is not None:
             return plan, False
         self._price = min(10 * self._price, _HIGHEST_PRICE)
         return self.model.elastic_step(gradient, tangents, self._elastic_penalties), True
+
+    def _nearly_met(self) -> Plan | None:
+        """A step that leaves a little of the violations, as the tangents of redundant rows ask.
+
+        These are parallel and a little apart. An elastic step would give them multipliers as large
+        as its price, and so spoil the model.
+        """
+        tangents, gradient = self.nearby, self.point.gradient
+        d = self.model.elastic_step(gradient, tangents, self._elastic_penalties).d
+        targets = tangents.excess(tangents.values + tangents.slopes @ d)
+        if np.any(np.abs(targets) > _LEFT * tangents.violations() + tangents.rounding):
+            return None
+        plan = self.model.step(gradient, tangents, targets)
+        return plan if plan is not None and self._is_affordable(plan) else None
+
+    def _is_affordable(self, plan: Plan) -> bool:
+        return bool(np.all(np.abs(plan.multipliers) <= self._elastic_penalties))
 
     @property
     def _elastic_penalties(self) -> Array:
