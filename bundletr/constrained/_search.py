@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from subproblems import Backend
+from subproblems._arrays import Array
 
 from ..model._feasibility import find_anchor
 from ..model._problem import Problem
@@ -16,6 +17,7 @@ from ..run._status import Stop
 from ..smooth._point import ObjectivePoint
 from ._infeasible import is_stuck, way_out
 from ._kkt import KKT, fit_multipliers
+from ._model import QuadraticModel
 from ._stepper import Stepper
 
 _IDLE_STEPS, _MOST_ESCAPES = 20, 3
@@ -94,6 +96,26 @@ class ConstrainedSearch(Stepper):
 
     def is_done(self) -> bool:
         return self.residual() <= self.tol
+
+    def turn_to(self, other: ObjectivePoint) -> Array:
+        of_rows = self.kkt.multipliers @ (self._tangents_at(other).slopes - self.tangents.slopes)
+        return np.asarray(super().turn_to(other) + of_rows)
+
+    def pulls(self) -> Array:
+        of_rows = np.maximum(np.abs(self.tangents.slopes), self.row_scales.turns(self.point.x))
+        return np.asarray(super().pulls() + np.abs(self.kkt.multipliers) @ of_rows)
+
+    def scaled_step(self, metric: Array) -> Array:
+        model, tangents = QuadraticModel(metric**-0.5, 1.0, self.backend), self.tangents
+        plan = model.step(self.point.gradient, tangents, tangents.excess(tangents.values))
+        return np.zeros(len(metric)) if plan is None else plan.d
+
+    def catch_up(self, d: Array) -> dict[str, Any] | Stop | None:
+        """The method goes on as it is, with a model that starts from the variables' own scales."""
+        if not self._is_rescaled:
+            self.model = QuadraticModel(self.metric() ** -0.5, 1.0, self.backend)
+            self._is_rescaled = True
+        return self.advance()
 
     def knows_a_better_point(self) -> bool:
         """Once only, as these methods need not descend, and may come back here."""

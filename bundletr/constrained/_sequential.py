@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from subproblems._arrays import Array
 
+from ..smooth._point import ObjectivePoint
 from ._search import ConstrainedSearch
 
 _FIRST_PENALTY, _GROWTH, _HIGHEST_PENALTY = 10.0, 10.0, 1e20  # in the scale of f
@@ -49,6 +50,10 @@ class ExteriorPenalty(ConstrainedSearch):
         if is_held_back and not self._tighten(self._estimates):
             return None
         return {"t": t, **self._parameters()}
+
+    def look_at(self, d: Array) -> ObjectivePoint | None:
+        """Not beyond a barrier."""
+        return self.trial(d, self._merit, np.inf)[0]
 
     def _parameters(self) -> dict[str, float]:
         return {"penalty": self._penalty}

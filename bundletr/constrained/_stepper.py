@@ -13,6 +13,7 @@ from subproblems._arrays import Array, or_one, row_norms
 
 from ..model._problem import Problem
 from ..smooth._point import ObjectivePoint
+from ..smooth._scales import Scales
 from ..smooth._search import SmoothSearch
 from ._model import QuadraticModel
 from ._rows import Rows, Tangents
@@ -34,6 +35,8 @@ class Stepper(SmoothSearch):
         They turn the rows' values into distances, in sizes of x.
     scale : float
         The change in f over a step of the size of x, at the start.
+    row_scales : Scales
+        Kept apart from those of f, as the multipliers of the steps on the way can be wild.
     """
 
     tangents: Tangents
@@ -41,6 +44,7 @@ class Stepper(SmoothSearch):
     def __init__(self, problem: Problem, tol: float, memory: Any, backend: Backend) -> None:
         super().__init__(problem, tol, memory)
         self.rows, self.backend = Rows(problem), backend
+        self.row_scales = Scales(problem.x0)
 
     def _refresh(self) -> None:
         """Forget all that was learnt, and take the scales from this point."""
@@ -48,7 +52,7 @@ class Stepper(SmoothSearch):
         self.scale = float(norm(self.point.gradient * units)) or abs(self.point.value) or 1.0
         self.weights = 1 / or_one(row_norms(tangents.slopes * units) + tangents.violations())
         self.model = QuadraticModel(units, self.scale, self.backend)
-        self._size = float(units.max())
+        self._size, self._is_rescaled = float(units.max()), False
         self.reset()
 
     @abstractmethod
@@ -77,6 +81,8 @@ class Stepper(SmoothSearch):
         self.point, self.tangents = point, self._tangents_at(point)
         turn = point.gradient - before.gradient + multipliers @ (self.tangents.slopes - slopes)
         self.model.update(point.x - before.x, turn)
+        self.scales.learn(before.x, point.x, point.gradient - before.gradient)
+        self.row_scales.learn(before.x, point.x, self.tangents.slopes - slopes)
 
     def trial(self, d: Array, merit: Merit, ceiling: float) -> tuple[ObjectivePoint | None, float]:
         """The point after a step if its merit is under the ceiling, and that merit."""

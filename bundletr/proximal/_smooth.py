@@ -97,9 +97,10 @@ class SmoothSteps(SmoothSearch):
         centre, t = self.point, self._t
         if self._patience.is_spent(centre.value, centre._rounding, self.residual()):
             return None
-        self.point, count = self._prox()
-        if self.point is centre:
+        found, count = self._prox()
+        if found is centre:
             return None
+        self.go_to(found)
         if self._step is None:
             self._t *= (
                 10 if count < _MOST_INNER_STEPS / 4 else 1 if count < _MOST_INNER_STEPS else 0.3

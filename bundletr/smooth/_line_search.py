@@ -90,5 +90,5 @@ class _Descending(SmoothSearch):
             return None
         found: Any
         found, t = self._descent.step(self.point)
-        self.point = found
+        self.go_to(found)
         return {"t": t, "gradient": self.residual()} if t else None

@@ -13,10 +13,15 @@ from ..model.terms._composite import Pieces
 from ..run._endings import UNBOUNDED
 from ..run._method import Iteration, Proof
 from ..run._status import Status, Stop
+from ._line import Line
 from ._point import ObjectivePoint
+from ._scales import SHORT, Scales
+from ._searches import Wolfe
 
 _BOTTOMLESS = 1e20  # a fall of this many times the first scale has no limit
 _CLEARLY = 64  # roundings
+_AT_REST = 10.0  # times tol: the share of its size that a variable may still want to move
+_MOST_PROBES = 4
 ANY_CONSTRAINTS = ("bounds", "linear constraints", "nonlinear constraints")
 COMPOSITE = "a Composite term"
 STATIONARY = Stop(Status.STATIONARY, "The gradient, or the KKT residual, is below tol.")
@@ -24,6 +29,11 @@ STALLED = Stop(
     Status.STALLED,
     "No step makes progress, but the gradient or the KKT residual is above tol. If there are "
     "kinks, use method='bundle-tr'; else raise tol, or check the derivatives.",
+)
+_LAGGING = Stop(
+    Status.STALLED,
+    "The gradient, or the KKT residual, is below tol, but not in the scale of every variable, and "
+    "no step makes progress. Rescale the variables, or raise tol.",
 )
 _INEXACT = Stop(
     Status.STALLED,
@@ -75,11 +85,15 @@ class Patience:
 class SmoothSearch(ABC):
     """A run that moves from point to point until a residual is below `tol`.
 
+    A residual has units, and may be small only because a variable's slopes all are. So the run also
+    goes on while a step in the variables' own scales would move one of them.
+
     Attributes
     ----------
     point : ObjectivePoint
     target : float
         `tol`, less for an objective whose first gradient is small.
+    scales : Scales
     """
 
     columns: ClassVar[tuple[str, ...]]
@@ -89,6 +103,7 @@ class SmoothSearch(ABC):
     def __init__(self, problem: Problem, tol: float, memory: Any) -> None:
         self.problem, self.tol, self._earlier = problem, tol, memory
         self._typical: Array | None = None
+        self.scales, self._lag_patience = Scales(problem.x0), Patience()
 
     def start(self) -> Stop | None:
         earlier = None if self._earlier is None else self.problem.constraints.clip(self._earlier.x)
@@ -109,15 +124,16 @@ class SmoothSearch(ABC):
     def step(self) -> Iteration | Stop:
         if self._typical is not None:  # a checkpoint keeps this state, but not the problem's
             self.problem.assume_smooth(self._typical)
-        if self.is_done():
-            return self._end()
-        if self.point.value < self._bottom and not self.problem.infeasibility(
-            self.point.evaluation
-        ):
+        point = self.point
+        if point.value < self._bottom and not self.problem.infeasibility(point.evaluation):
             return UNBOUNDED
-        outcome = self.advance()
+        outcome = None if self.is_done() else self.advance()
+        if outcome is None and not self.residual() <= self.tol:
+            return self._try_again()
+        if outcome is None and (lag := self._lag()) is not None:
+            outcome = self._follow(lag)
         if outcome is None:
-            return self._end() if self.residual() <= self.tol else self._try_again()
+            return self._end()
         return outcome if isinstance(outcome, Stop) else self._iteration(outcome)
 
     def begin(self) -> Stop | None:
@@ -133,6 +149,78 @@ class SmoothSearch(ABC):
     @abstractmethod
     def advance(self) -> dict[str, Any] | Stop | None:
         """Make an iteration and return its columns; None if no progress is possible."""
+
+    def go_to(self, point: ObjectivePoint) -> None:
+        self.scales.learn(self.point.x, point.x, self.turn_to(point))
+        self.point = point
+
+    def turn_to(self, other: ObjectivePoint) -> Array:
+        """The change in the gradient of the Lagrangian."""
+        return other.gradient - self.point.gradient
+
+    def pulls(self) -> Array:
+        """For each variable, the size of the terms in the gradient of the Lagrangian."""
+        return np.abs(self.point.gradient)
+
+    def scaled_step(self, metric: Array) -> Array:
+        """The least point of the linearized problem plus ``metric @ d**2 / 2``, as a step."""
+        return self.lagging_part(-self.point.gradient / metric)
+
+    def lagging_part(self, d: Array) -> Array:
+        """Without the variables at rest, which would hold back a search along d."""
+        return d * (np.abs(d) > _AT_REST * self.tol * self.scales.sizes(self.point.x))
+
+    def look_at(self, d: Array) -> ObjectivePoint | None:
+        """The point after a short step, if the method may go there and all is finite."""
+        point = self.point._at(self.point.x + d)
+        return point if np.isfinite(point.gradient).all() else None
+
+    def catch_up(self, d: Array) -> dict[str, Any] | Stop | None:
+        """Make an iteration in the variables' own scales, in which d is the step."""
+        line = Line(self.point, d, 1.0, 0.1)
+        t = Wolfe()(line)
+        if not t or line._is_futile(t):
+            return None
+        found: Any = line.point(t)
+        self.go_to(found)
+        return {"gradient": self.residual()}
+
+    def metric(self) -> Array:
+        """Of the variables' own scales. A slope that differences cannot resolve moves nothing."""
+        oracle, point, least = self.problem.oracle, self.point, self.pulls()
+        if oracle.uses_differences:
+            noise = point._rounding / (np.cbrt(oracle.value_eps) * self.scales.sizes(point.x))
+            least = np.maximum(least, noise / (_AT_REST * self.tol))
+        return self.scales.metric(point.x, least)
+
+    def _lag(self) -> Array | None:
+        """The step in the variables' own scales, unless they are all at rest.
+
+        The run may not have shown the curvature along that step, so a call confirms it.
+        """
+        x, before = self.point.x, np.inf
+        for probes in range(_MOST_PROBES + 1):
+            d = self.scaled_step(self.metric())
+            length = self.scales.length(x, d)
+            if not length > _AT_REST * self.tol:
+                return None
+            if length > before / 2 or probes == _MOST_PROBES:
+                break
+            reach, before = min(length, SHORT), length
+            if (other := self.look_at(d * reach / length)) is None:
+                break
+            self.scales.learn(x, other.x, self.turn_to(other), reach)
+        return d
+
+    def _follow(self, lag: Array) -> dict[str, Any] | Stop | None:
+        """None if no step makes progress, and the value could not show the gain within tol."""
+        point, length = self.point, self.scales.length(self.point.x, lag)
+        gain = float(self.metric() @ lag**2) / 2
+        is_spent = self._lag_patience.is_spent(point.value, point._rounding, length)
+        outcome = None if is_spent else self.catch_up(lag)
+        if outcome is None and gain > self.tol * abs(point.value) + _CLEARLY * point._rounding:
+            return _LAGGING
+        return outcome
 
     def knows_a_better_point(self) -> bool:
         best, point = self.problem.best, self.point

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from subproblems import Polyhedron
+from subproblems import Polyhedron, solve_bundle_qp
 from subproblems._arrays import Array
 from subproblems._trust.model import TrustStep
 from subproblems._trust.pieces import Cuts
@@ -17,6 +17,7 @@ from ..run._endings import FEASIBILITY_UNKNOWN, INFEASIBLE
 from ..run._method import Proof
 from ..run._status import Stop
 from ._hessians import Update
+from ._point import ObjectivePoint
 from ._search import SmoothSearch
 from ._trust_curvature import Curvature
 from ._trust_kkt import Kkt, least_residual
@@ -25,6 +26,7 @@ from ._trust_steps import StepRule
 
 _ACCEPT, _POOR, _GOOD = 1e-4, 0.25, 0.75  # ratios of the actual to the predicted decrease
 _SHRINK, _GROW = 0.25, 2.0
+_MOST_TRIALS = 20  # along one step in the scales of the variables
 _PATIENCE = 20  # iterations without a clear gain before a fresh start, and again before the end
 
 
@@ -69,19 +71,73 @@ class TrustSearch(SmoothSearch):
         radius, step = self._radius, self._solve(self.point.cuts)
         trial, ratio = self._try(step)
         if ratio > _ACCEPT and trial is not None and trial.is_finite:
-            self.point = trial
-            self._curvature.move(trial, _weights(step))
-            self._kkt = least_residual(trial, self.tol, self.first_value)
+            self._accept(trial, _weights(step))
         if trial is not self.point or ratio < _POOR:
             self._radius = _SHRINK * (step.length if 0 < step.length < radius else radius)
         elif ratio > _GOOD:
             self._radius = max(radius, _GROW * step.length)
         return {"residual": self.residual(), "radius": radius, "ratio": ratio}
 
+    def turn_to(self, other: ObjectivePoint) -> Array:
+        assert isinstance(other, PiecewisePoint)
+        return self._curvature.secant(other, self._weights)[1]
+
+    def pulls(self) -> Array:
+        assert self._kkt is not None
+        of_rows = np.abs(self._kkt.multipliers.rows) @ abs(self.problem.constraints.region.rows)
+        return np.asarray(self._weights @ np.abs(self.point.cuts.slopes) + of_rows)
+
+    def scaled_step(self, metric: Array) -> Array:
+        cuts, region = self.point.cuts, _around_zero(self.problem.constraints.steps(self.point.x))
+        if not (self._taps or len(region.row_lower)):
+            return self.lagging_part(
+                np.clip(-self.point.gradient / metric, region.lower, region.upper)
+            )
+        return solve_bundle_qp(
+            cuts.slopes, cuts.errors, 1.0, region, owners=cuts.owners, scaling=metric**-0.5
+        ).d
+
+    def catch_up(self, d: Array) -> dict[str, Any] | None:
+        """The model learns from this step as from any other."""
+        trial = self._along(d)
+        if trial is None or not trial.is_finite:
+            return None
+        self._radius = max(self._radius, _GROW * float(np.linalg.norm(trial.x - self.point.x)))
+        self._accept(trial, self._weights)
+        self._idle = 0
+        return {"residual": self.residual()}
+
     def proof(self) -> Proof:
         if self._kkt is None:
             return Proof()
         return Proof(self._kkt.multipliers.rows, self._kkt.multipliers.bounds)
+
+    @property
+    def _weights(self) -> Array:
+        """The multipliers of the cuts at the point."""
+        assert self._kkt is not None
+        return self._kkt.multipliers.cuts
+
+    def _accept(self, trial: PiecewisePoint, weights: Array) -> None:
+        self.go_to(trial)
+        self._curvature.move(trial, weights)
+        self._kkt = least_residual(trial, self.tol, self.first_value)
+
+    def _along(self, d: Array) -> PiecewisePoint | None:
+        """Shorten the step until the value accepts it, or lengthen it while the value falls."""
+        point, gain = self.point, float(self.metric() @ d**2)
+        for t in _SHRINK ** np.arange(_MOST_TRIALS):
+            best = self._arrive(t * d)
+            if best is not None and best.value <= point.value - _POOR * t * gain + point._rounding:
+                break
+        else:
+            return None
+        for longer in _GROW ** np.arange(1, _MOST_TRIALS) if t == 1 else ():
+            trial = self._arrive(longer * d)
+            if trial is None or trial.value >= best.value - point._rounding:
+                break
+            best = trial
+        return best
 
     def _enter(self) -> Stop | None:
         """Move to a feasible point, and see the slopes of the pieces there."""
