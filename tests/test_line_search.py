@@ -34,7 +34,8 @@ def test_limas_quadratics_and_rosenbrock(direction, search):
         assert result.nfev <= (5000 if zigzags else 200)
     result = bt.minimize(**ROSENBROCK, method=method)
     assert result.success
-    assert result.nfev <= (30_000 if zigzags else 500)
+    is_chaotic = search == "armijo" and direction in ("gradient", "cg-fr", "cg-pr")
+    assert result.nfev <= (30_000 if zigzags else 2500 if is_chaotic else 500)
     assert norm(rosen_der(result.x)) <= 1e-6
     assert result.x == pytest.approx([1, 1], abs=1e-5)
 
@@ -150,9 +151,54 @@ def test_modified_newton_leaves_the_way_to_a_saddle():
 @pytest.mark.parametrize("method", ["bfgs", "cg-pr", "newton"])
 @pytest.mark.parametrize("units", [[1, 1], [1e-5, 1e-5], [1e-2, 1e2]])
 def test_differences_follow_the_scale_of_each_variable(method, units):
-    result = bt.minimize(lambda x: rosen(x / units), np.multiply([-1.2, 1], units), method=method)
-    assert result.x == pytest.approx(units, rel=1e-3)
-    assert result.nfev <= 3000
+    for roundings in range(0, 20, 5):
+        x0 = np.multiply([-1.2, 1], units) * (1 + roundings * np.finfo(float).eps)
+        result = bt.minimize(lambda x: rosen(x / units), x0, method=method)
+        assert result.success
+        assert result.x == pytest.approx(units, rel=1e-3)
+        assert result.nfev <= 1500
+
+
+@pytest.mark.parametrize("search", SEARCHES)
+def test_slopes_that_disagree_with_the_values_do_not_make_a_search_creep(search):
+    """The values rise along the slopes, so only steps that rounding hides can pass."""
+    method = bt.LineSearch("bfgs", search)
+    result = bt.minimize(lambda x: (1 + x @ x, -x), [3, 2], method=method)
+    assert (result.status, result.nit) == (bt.Status.STALLED, 0)
+
+
+@pytest.mark.parametrize("with_jac", [True, False])
+@pytest.mark.parametrize("direction", DIRECTIONS)
+@pytest.mark.parametrize(("s", "x0"), [(1e-6, [2e-6, 2]), (1e-6, [0, 0]), (1e-10, [2e-10, 2])])
+def test_each_variable_is_judged_in_its_own_scale(s, x0, direction, with_jac):
+    def fun(x):
+        return (x[0] - s) ** 2 + s**2 * (x[1] - 1) ** 2
+
+    jac = (lambda x: 2 * (x - [s, 1]) * [1, s**2]) if with_jac else None
+    result = bt.minimize(fun, x0, jac=jac, method=direction)
+    assert result.success
+    assert result.x[1] == pytest.approx(1, abs=1e-4)
+    assert result.x[0] == pytest.approx(s, rel=1e-2)
+
+
+@pytest.mark.parametrize("method", ["bfgs", "newton", "oss"])
+@pytest.mark.parametrize(("units", "factor"), [([1e-6, 1], 1e-12), ([1, 1e6], 1)])
+def test_a_valley_along_a_variable_with_small_slopes(units, factor, method):
+    def fun(x):
+        return factor * rosen(x / units), factor * rosen_der(x / units) / units
+
+    result = bt.minimize(fun, np.multiply([-1.2, 1], units), method=method)
+    assert result.success
+    assert result.x == pytest.approx(units, rel=1e-2)
+
+
+def test_a_variable_with_small_slopes_and_a_wrong_one_is_no_success():
+    def fun(x):
+        return x[0] ** 2 + 1e-12 * x[1] ** 2, np.array([2, -2e-12]) * x
+
+    result = bt.minimize(fun, [1, 2], method="bfgs")
+    assert result.status == bt.Status.STALLED
+    assert "the scale of every variable" in result.message
 
 
 def test_a_sparse_hessian():

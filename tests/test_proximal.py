@@ -102,6 +102,16 @@ def test_a_small_gradient_in_raw_units_is_not_the_end():
     )
 
 
+@pytest.mark.parametrize("step", [None, 1])
+@pytest.mark.parametrize("inner", ["newton", "cg"])
+@pytest.mark.parametrize(("s", "x0"), [(1e-6, [2e-6, 1.5]), (1e-9, [0, -3])])
+def test_each_variable_is_judged_in_its_own_scale(s, x0, inner, step):
+    term = bt.SquaredLoss(np.diag([1, s]), [s, s])
+    result = bt.minimize(term, x0, method=bt.ProximalPoint(step, inner=inner))
+    assert result.success
+    assert result.x == pytest.approx([s, 1], rel=1e-4)
+
+
 def test_kinks_stall_a_smooth_solver():
     problem = standard("Maxquad")
     result = bt.minimize(problem.oracle, problem.x0, method=bt.ProximalPoint(inner="cg"))

@@ -220,3 +220,93 @@ def test_a_large_constant_excuses_no_slack(method):
 def test_check_kkt_at_small_scales():
     assert not bt.check_kkt(lambda x: 1e-8 * bowl(x), [1, 1])
     assert not bt.check_kkt(bowl, [3, 3], constraints=at_most(lambda x: 1e-8 * (x @ x), 1e-8))
+
+
+def faint(x):
+    return (x[0] - 1e-6) ** 2 + 1e-12 * (x[1] - 1) ** 2
+
+
+def equal(fun):
+    return {"type": "eq", "fun": fun}
+
+
+def line(x):
+    return x[0] + x[1] - 1
+
+
+REDUNDANT = {  # the constraints, and the point on them that is nearest to (3, 4)
+    "a tenth": ([equal(line), equal(lambda x: 0.1 * x[0] + 0.1 * x[1] - 0.1)], [0, 1]),
+    "circle": ([equal(lambda x: x @ x - 1), equal(lambda x: np.linalg.norm(x) - 1)], [0.6, 0.8]),
+    "opposite sides": (
+        [{"type": "ineq", "fun": one} for one in (line, lambda x: 0.1 - 0.1 * x[0] - 0.1 * x[1])],
+        [0, 1],
+    ),
+    "a linear row": ([LinearConstraint([1, 1], 1, 1), equal(lambda x: np.expm1(line(x)))], [0, 1]),
+    "terms that cancel": (
+        [equal(line), equal(lambda x: 0.3 * x[0] + 1e4 + 0.3 * x[1] - 10000.3)],
+        [0, 1],
+    ),
+}
+
+
+@each_method
+@pytest.mark.parametrize("x0", [[1, 1], [-2, 0.3]])
+@pytest.mark.parametrize("name", REDUNDANT)
+def test_rows_that_differ_by_the_error_of_their_differences(name, x0, method):
+    def fun(x):
+        return np.linalg.norm(x - (3, 4)) ** 2
+
+    constraints, x = REDUNDANT[name]
+    result = bt.minimize(fun, x0, constraints=constraints, method=method, maxfev=500)
+    assert result.success
+    assert result.fun == pytest.approx(fun(np.array(x)), rel=1e-5)
+    assert np.abs(np.concatenate(result.multipliers)).max() < 1e3
+
+
+@each_method
+def test_row_sums_and_column_sums(method):
+    rng = np.random.default_rng(0)
+    c, rows, columns = rng.normal(size=(3, 4)), np.array([1, 2, 3]), np.array([1.5, 1.5, 1, 2])
+    nearest = c + (rows - c.sum(1))[:, None] / 4 + (columns - c.sum(0)) / 3 - (6 - c.sum()) / 12
+    sums = [equal(lambda x: x.sum(1) - rows), equal(lambda x: x.sum(0) - columns)]
+    given = {"constraints": sums, "method": method, "maxfev": 600}
+    result = bt.minimize(lambda x: np.sum((x - c) ** 2), rng.random((3, 4)), **given)
+    assert result.success
+    assert result.x == pytest.approx(nearest, abs=1e-4)
+
+
+@pytest.mark.parametrize("method", ["sqp", "trust-sqp"])
+def test_a_small_angle_that_differences_resolve_is_kept(method):
+    rows = [equal(line), equal(lambda x: line(x) + 1e-5 * (x[1] - 2))]
+    result = bt.minimize(bowl, [0, 0], constraints=rows, method=method)
+    assert result.x == pytest.approx([-1, 2], abs=2e-2)
+
+
+@each_method
+@pytest.mark.parametrize(
+    ("limits", "x"),
+    [
+        ({}, [1, 1]),
+        ({"bounds": (0, 3)}, [1, 1]),
+        ({"bounds": [(0, 1), (1.5, 3)]}, [1, 1.5]),
+        ({"constraints": LinearConstraint([1e6, 1], 3)}, [1.5, 1.5]),
+    ],
+    ids=["free", "idle bounds", "bound", "row"],
+)
+def test_each_variable_is_judged_in_its_own_scale(limits, x, method):
+    result = bt.minimize(faint, [2e-6, 2], method=method, **limits)
+    assert result.success
+    assert result.x / [1e-6, 1] == pytest.approx(x, rel=1e-3)
+
+
+@each_method
+@pytest.mark.parametrize("x0", [[2e-7, -0.5], [2e-6, 2]], ids=["inside", "outside"])
+def test_small_slopes_along_a_curved_row(x0, method):
+    """The inverse barrier creeps along this boundary, and from outside others are slow too."""
+    ellipse = at_most(lambda x: 1e12 * x[0] ** 2 + x[1] ** 2, 1)
+    result = bt.minimize(faint, x0, constraints=ellipse, method=method, maxiter=300)
+    if result.success or (x0[1] < 0 and method != bt.Barrier("inverse")):
+        assert result.success
+        assert result.x / [1e-6, 1] == pytest.approx(0.5**0.5, rel=1e-3)
+    else:
+        assert result.status == bt.Status.ITERATION_LIMIT

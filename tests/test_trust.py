@@ -141,6 +141,37 @@ def test_raw_units(units, factor, offset, hessian):
     assert result.x / units == pytest.approx(1, abs=1e-3)
 
 
+def faint(x):
+    """Least at (1e-6, 1), with slopes in x[1] that are all far below tol."""
+    gaps, weights = x - [1e-6, 1], np.array([1, 1e-12])
+    return weights @ gaps**2, 2 * weights * gaps
+
+
+@pytest.mark.parametrize("hessian", HESSIANS)
+@pytest.mark.parametrize("step", STEPS)
+def test_each_variable_is_judged_in_its_own_scale(step, hessian):
+    result = bt.minimize(faint, [2e-6, 2], method=TrustRegion(step, hessian))
+    assert result.success
+    assert result.x == pytest.approx([1e-6, 1], rel=1e-4)
+
+
+@pytest.mark.parametrize("step", LINEAR)
+def test_small_slopes_within_limits(step):
+    for limits, x in [
+        ({"bounds": [(2e-6, 1), (1.5, 3)]}, [2e-6, 1.5]),
+        ({"constraints": LinearConstraint([1e6, 1], 3)}, [1.5e-6, 1.5]),
+    ]:
+        result = bt.minimize(faint, [3e-6, 2.5], method=TrustRegion(step), **limits)
+        assert result.success
+        assert result.x == pytest.approx(x, rel=1e-4)
+
+
+def test_a_variable_that_starts_on_a_flat_slope_does_not_hold_up_the_end():
+    result = bt.minimize(lambda x: (np.exp(-x).sum(), -np.exp(-x)), [0, 20], method=TrustRegion())
+    assert result.success
+    assert result.nfev <= 100
+
+
 @pytest.mark.parametrize("step", STEPS)
 def test_trouble(step):
     def entropy(x):
