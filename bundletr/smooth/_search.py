@@ -260,8 +260,8 @@ class SmoothSearch(ABC):
         return STATIONARY
 
     def _iteration(self, columns: dict[str, Any]) -> Iteration:
-        point = self.point
-        return Iteration(point.x, point.value, columns, point.evaluation.violation, is_iterate=True)
+        point, violation = self.point, self.point.evaluation.violation
+        return Iteration(point.x, point.value, columns, violation, True, residual=self.residual())
 
     def proof(self) -> Proof:
         return Proof(np.zeros(0), np.zeros(self.problem.n))
