@@ -189,8 +189,8 @@ def test_a_method_of_the_user_that_gains_nothing_is_ended(calls):
                 yield
 
     result = bt.minimize(distance, np.zeros(3), method=Circling())
-    assert (result.status, result.nit) == (bt.Status.STALLED, 261)
-    assert f"The last {260 * calls} calls gained nothing" in result.message
+    assert (result.status, result.nit) == (bt.Status.STALLED, 361)
+    assert f"The last {360 * calls} calls gained nothing" in result.message
 
 
 def test_slow_gains_are_not_cut_short():

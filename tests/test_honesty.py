@@ -148,7 +148,7 @@ def test_many_sparse_inequalities(qp):
     rising = LinearConstraint(sparse.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)), 0)
     result = bt.minimize(
         lambda x: ((x - y) @ (x - y), 2 * (x - y)),
-        y,
+        np.linspace(0, 15, n),
         constraints=rising,
         method=bt.BundleTrustRegion(qp),
         maxfev=80,

@@ -10,7 +10,7 @@ from ._status import Status, Stop
 
 # The patience, in steps. A proof of optimality gains nothing in the value, and it may need many
 # cuts for each variable, up to the most that a bundle holds.
-_FEWEST_STEPS, _STEPS_A_VARIABLE, _MOST_VARIABLES = 200, 20, 500
+_FEWEST_STEPS, _STEPS_A_VARIABLE, _MOST_VARIABLES = 300, 20, 500
 _GAIN = 0.1  # the least fall of the value that counts, as a share of tol
 _CLOSER = 0.9  # the factor by which the infeasibility or the residual must fall to count
 
