@@ -5,39 +5,45 @@
 import importlib
 from types import ModuleType
 
-from .model._shadowing import require_our_subproblems as _require_our_subproblems
+from ._problem.dependencies import require_our_subproblems as _require_our_subproblems
 
 _require_our_subproblems()
 
-from . import _scipy, problems, searches  # noqa: F401  (_scipy completes the method objects)
-from ._check_kkt import KKTReport, check_kkt
-from ._check_oracle import OracleReport, check_oracle
-from ._decompose import Decomposition, decompose
-from ._lasso_path import LassoPath, lasso_path
-from ._least_squares import least_squares
-from ._minimize import minimize
-from .bundle._options import BundleTrustRegion
-from .bundle._users_rule import TrialStep
-from .constrained._options import SQP, AugmentedLagrangian, Barrier, Penalty, TrustRegionSQP
-from .custom._method import CustomMethod
-from .custom._task import Task
-from .dc._options import ProximalDC
-from .dual._blocks import UnboundedBlock
-from .ellipsoid._options import EllipsoidBundle
-from .model._domain import OutsideDomain
-from .model.terms._algebra import Oracle, Sum, Term
-from .model.terms._composite import Composite
-from .model.terms._cvxpy import CvxpyTerm
-from .model.terms._folded import MCP, SCAD
-from .model.terms._norms import L1, GroupL2
-from .model.terms._prox import ProxTerm
-from .model.terms._quadratics import Quadratic, SquaredLoss
-from .proximal._options import ProximalPoint
-from .run._driver import Step
-from .run._result import Certificate, Result
-from .run._status import Status
-from .smooth._line_search import LineSearch
-from .smooth._trust_options import TrustRegion
+from . import problems, searches
+from ._api import scipy_adapter  # noqa: F401  (it completes the method objects)
+from ._api.check_kkt import KKTReport, check_kkt
+from ._api.check_oracle import OracleReport, check_oracle
+from ._api.decompose import Decomposition, decompose
+from ._api.lasso_path import LassoPath, lasso_path
+from ._api.least_squares import least_squares
+from ._api.minimize import minimize
+from ._bundle.ellipsoid import EllipsoidBundle
+from ._bundle.options import BundleTrustRegion
+from ._bundle.users_rule import TrialStep
+from ._driver.loop import Step
+from ._driver.result import Certificate, Result
+from ._driver.status import Status
+from ._methods.constrained.constrained_options import (
+    SQP,
+    AugmentedLagrangian,
+    Barrier,
+    Penalty,
+    TrustRegionSQP,
+)
+from ._methods.custom import CustomMethod, Task
+from ._methods.dc import ProximalDC
+from ._methods.lagrangian import UnboundedBlock
+from ._methods.proximal_point import ProximalPoint
+from ._methods.smooth.descent import LineSearch
+from ._methods.smooth.trust_options import TrustRegion
+from ._problem.domain import OutsideDomain
+from ._problem.terms.algebra import Oracle, Sum, Term
+from ._problem.terms.composite import Composite
+from ._problem.terms.cvxpy_term import CvxpyTerm
+from ._problem.terms.folded import MCP, SCAD
+from ._problem.terms.norms import L1, GroupL2
+from ._problem.terms.prox_term import ProxTerm
+from ._problem.terms.quadratics import Quadratic, SquaredLoss
 
 __version__ = "0.1.0"
 

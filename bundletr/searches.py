@@ -1,8 +1,15 @@
 """The searches of `LineSearch`, and what a search or a direction of your own receives."""
 
-from .smooth._line import Line
-from .smooth._point import Point
-from .smooth._searches import Armijo, Bisection, Fixed, GrippoLamparielloLucidi, Wolfe, ZhangHager
+from ._methods.smooth.line_searches import (
+    Armijo,
+    Bisection,
+    Fixed,
+    GrippoLamparielloLucidi,
+    Line,
+    Wolfe,
+    ZhangHager,
+)
+from ._methods.smooth.point import Point
 
 __all__ = [
     "Armijo",

@@ -1,9 +1,9 @@
 """The subproblems of bundletr: arrays in, a step and its multipliers out."""
 
-from ._bundle_qp import BundleStep, solve_bundle_qp
-from ._polyhedron import Polyhedron
-from ._routes import Multipliers
 from .backends import DAQP, OSQP, Backend, Cvxpy, QPSolution, QuadraticProgram
+from .bundle_qp.routes import Multipliers
+from .bundle_qp.step import BundleStep, solve_bundle_qp
+from .polyhedron import Polyhedron
 
 __all__ = [
     "DAQP",

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import bundletr as bt
-from bundletr.checkpoint import _checkpoint, _file
+from bundletr._driver.checkpoint import files, saving
 
 RNG = np.random.default_rng(0)
 A, B, WIDE = RNG.normal(size=(40, 6)), RNG.normal(size=40), RNG.normal(size=(40, 1200))
@@ -89,7 +89,7 @@ def _doomed(kind, path, rng):
         real_save(*arguments, **keywords)
 
     real_save, countdown = np.save, iter(range(rng.integers(20, 400), -(10**9), -1))
-    _file.np.save, _checkpoint._INTERVAL, _checkpoint._OVERHEAD = save, 0.003, 10
+    files.np.save, saving._INTERVAL, saving._OVERHEAD = save, 0.003, 10
     signal.signal(signal.SIGALRM, die)
     signal.setitimer(signal.ITIMER_REAL, rng.uniform(0.02, 0.12))
     run(kind, slow, checkpoint=path, callback=lambda step: time.sleep(0.01 * (kind == "lasso")))

@@ -19,7 +19,7 @@ from resumable_runs import fit, run
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import bundletr as bt
-from bundletr.checkpoint import _checkpoint, _file
+from bundletr._driver.checkpoint import files, saving
 
 HERE = Path(__file__).parent
 KINDS = [
@@ -76,8 +76,8 @@ class Crashing:
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_run_in_pieces_is_the_same_run(kind, interval, path, monkeypatch):
     """With a state after each step, or with the first state and a journal of all calls."""
-    monkeypatch.setattr(_checkpoint, "_INTERVAL", interval)
-    monkeypatch.setattr(_checkpoint, "_OVERHEAD", 1e9)
+    monkeypatch.setattr(saving, "_INTERVAL", interval)
+    monkeypatch.setattr(saving, "_OVERHEAD", 1e9)
     expected, calls, pieces, result = run(kind, alone := Crashing(-1)), 0, 0, None
     while result is None:
         with suppress(KeyboardInterrupt):
@@ -132,7 +132,7 @@ def test_saves_keep_up_with_the_calls(path, monkeypatch):
 
     problem, now, saves = standard("CB2"), [0.0], []
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(_file, "write", lambda *_: saves.append(now[0]))
+    monkeypatch.setattr(files, "write", lambda *_: saves.append(now[0]))
     for seconds in (0.2, 0.45, 0.9, 30):
         saves[:] = now
         calls = bt.minimize(oracle, problem.x0, checkpoint=path).nfev
@@ -307,7 +307,7 @@ def test_a_failed_write_warns_once_and_the_run_goes_on(tmp_path, monkeypatch):
     def remove_the_folder(step):
         shutil.rmtree(tmp_path / "folder", ignore_errors=True)
 
-    monkeypatch.setattr(_checkpoint, "_INTERVAL", 0)
+    monkeypatch.setattr(saving, "_INTERVAL", 0)
     (tmp_path / "folder").mkdir()
     with pytest.warns(RuntimeWarning, match="could not be written") as caught:
         result = run("bundle", checkpoint=tmp_path / "folder" / "run", callback=remove_the_folder)

@@ -17,7 +17,7 @@ from helpers import Recorder, assert_optimal, distance
 from resumable_runs import run
 
 import bundletr as bt
-from bundletr.checkpoint import _checkpoint, _file
+from bundletr._driver.checkpoint import files, saving
 
 HERE = Path(__file__).parent
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX links and permissions")
@@ -83,10 +83,10 @@ def test_a_path_that_cannot_be_written_is_an_error_before_the_first_call(folder,
 
 def test_two_runs_on_one_path_leave_it_whole_at_every_moment(path, monkeypatch):
     def read(step):
-        counts.append(_file.read(path).calls)
+        counts.append(files.read(path).calls)
 
-    monkeypatch.setattr(_checkpoint, "_INTERVAL", 0)
-    monkeypatch.setattr(_checkpoint, "_OVERHEAD", 1e9)
+    monkeypatch.setattr(saving, "_INTERVAL", 0)
+    monkeypatch.setattr(saving, "_OVERHEAD", 1e9)
     counts = []
     with ThreadPoolExecutor(3) as pool:
         options = [{"tol": tol, "callback": read} for tol in (1e-6, 1e-7, 1e-8)]
@@ -101,8 +101,8 @@ def test_a_failed_last_save_keeps_the_finished_result(path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    monkeypatch.setattr(_checkpoint, "_INTERVAL", 1e9)
-    monkeypatch.setattr(_checkpoint, "_SLOW_CALL", 1e9)
+    monkeypatch.setattr(saving, "_INTERVAL", 1e9)
+    monkeypatch.setattr(saving, "_SLOW_CALL", 1e9)
     with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning) as caught:
         solve(path)
     assert_optimal(caught.value.partial_result, 1)
@@ -144,19 +144,19 @@ def test_any_missing_member_is_noticed(version, path):
         shutil.copy(fixture, path)
         rewrite(path, lambda members, name=name: members.pop(name))
         with pytest.raises(ValueError, match=r"damaged|not a checkpoint"):
-            _file.read(path)
+            files.read(path)
 
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_flipped_bit_in_the_directory_is_refused_or_loses_nothing(version, path):
     fixture = HERE / "fixtures" / f"smooth-v{version}.ckpt"
-    contents, whole, refused = fixture.read_bytes(), _file.read(fixture), 0
+    contents, whole, refused = fixture.read_bytes(), files.read(fixture), 0
     for place in range(contents.index(b"PK\x01\x02"), len(contents), 3):
         damaged = bytearray(contents)
         damaged[place] ^= 1 << place % 8
         path.write_bytes(damaged)
         try:
-            saved = _file.read(path)
+            saved = files.read(path)
         except ValueError:
             refused += 1
         else:

@@ -7,10 +7,10 @@ from helpers import Failing, Recorder, assert_optimal, clarabel
 from scipy.optimize import Bounds, LinearConstraint
 
 import bundletr as bt
-from bundletr.bundle._metric import Metric
-from bundletr.bundle._pieces import Piece
+from bundletr._bundle.metric import Metric
+from bundletr._bundle.pieces import Piece
 from subproblems import DAQP, Multipliers, Polyhedron
-from subproblems._curved import CurvedQP, Quadratics
+from subproblems.bundle_qp.curved import CurvedQP, Quadratics
 
 
 def inverse_hessian(metric, t):

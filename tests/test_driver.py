@@ -44,7 +44,7 @@ def test_maxiter(maxiter):
 
 def test_time_limit(monkeypatch):
     oracle = Recorder(MAXQUAD.oracle)
-    monkeypatch.setattr("bundletr.run._budget.time.perf_counter", lambda: len(oracle.points))
+    monkeypatch.setattr("bundletr._driver.budget.time.perf_counter", lambda: len(oracle.points))
     result = solve(oracle, time_limit=4.5)
     assert (result.status, result.nfev) == (bt.Status.TIME_LIMIT, 5)
 

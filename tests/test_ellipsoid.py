@@ -9,8 +9,8 @@ from scipy.optimize import NonlinearConstraint
 
 import bundletr as bt
 from bundletr import EllipsoidBundle
-from bundletr.ellipsoid import _search
-from bundletr.ellipsoid._ellipsoid import Ellipsoid
+from bundletr._bundle import ellipsoid
+from bundletr._bundle.ellipsoid import Ellipsoid
 
 AVAILABLE = filter(bt.problems.is_available, bt.problems.CLASSIC)
 SMALL = [name for name in AVAILABLE if bt.problems.get(name).n <= 10]
@@ -50,7 +50,7 @@ def test_a_cut_keeps_its_part_in_a_smaller_ellipsoid(seed):
 def test_every_ellipsoid_holds_the_minimizer_and_the_trial_point(monkeypatch):
     oracle, expression = objective("l1", np.random.default_rng(0), 4)
     x = cp.Variable(4)
-    f_star, lengths, step_within = clarabel(expression(x)), [], _search.step_within
+    f_star, lengths, step_within = clarabel(expression(x)), [], ellipsoid.step_within
 
     def watched(state, subproblem):
         if step := step_within(state, subproblem):
@@ -58,7 +58,7 @@ def test_every_ellipsoid_holds_the_minimizer_and_the_trial_point(monkeypatch):
             lengths.append(norms(subproblem.ellipsoid, points))
         return step
 
-    monkeypatch.setattr(_search, "step_within", watched)
+    monkeypatch.setattr(ellipsoid, "step_within", watched)
     result = solve(oracle, np.zeros(4))
     assert_optimal(result, f_star)
     assert len(lengths) >= result.nit - 3

@@ -11,8 +11,8 @@ from scipy.linalg import eig
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import bundletr as bt
-from bundletr.model._problem import Incumbent
-from subproblems import _clock
+import subproblems.clock
+from bundletr._problem.problem import Incumbent
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,7 @@ class Forging(bt.CustomMethod):
     def steps(self, task):
         yield
         x = np.array(self.x, dtype=float)
-        task._problem.best = Incumbent(x, self.value, 0.0, of_boxes=distance(x)[0])
+        task._problem.best = Incumbent(x, self.value, 0.0, of_oracles=distance(x)[0])
         return bt.Status.OPTIMAL
 
 
@@ -209,7 +209,7 @@ def clock(monkeypatch):
     """One that moves only when a test moves it, on a computer of 1e10 operations a second."""
     now = [0.0]
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(_clock, "_operations_per_second", lambda: 1e10)
+    monkeypatch.setattr(subproblems.clock, "_operations_per_second", lambda: 1e10)
     return now
 
 
@@ -259,4 +259,4 @@ def test_a_limit_ends_with_its_run(clock):
     inner = []
     assert bt.minimize(oracle, np.zeros(3), time_limit=1).status is bt.Status.TIME_LIMIT
     assert inner == [bt.Status.OPTIMAL]
-    assert _clock.seconds_left() == np.inf
+    assert subproblems.clock.seconds_left() == np.inf

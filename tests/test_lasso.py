@@ -14,10 +14,9 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import ElasticNet, lasso_path
 
 import bundletr as bt
-from bundletr.proximal._bordered import BorderedCholesky
-from bundletr.proximal._pivots import Pivots
-from subproblems._composite.norms import Box
-from subproblems._composite.smooth import column_squares
+from bundletr._methods.lasso.active_set import BorderedCholesky, Pivots
+from subproblems.composite.norms import Box
+from subproblems.composite.smooth import column_squares
 
 
 def lasso(a, b, weight, x0=None, **options):

@@ -10,7 +10,7 @@ from scipy import optimize, sparse
 
 import bundletr as bt
 from bundletr import least_squares
-from bundletr.fitting._step import damped_step
+from bundletr._methods.least_squares.damped_step import damped_step
 
 both = pytest.mark.parametrize("method", ["lm", "gauss-newton"])
 T, TEN = np.linspace(0, 4, 30), np.arange(1, 11)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.linalg import norm
 from scipy import sparse
-from scipy.optimize import minimize as scipy_minimize
-from scipy.optimize import rosen, rosen_der, rosen_hess
+from scipy.optimize import minimize as scipy_minimize, rosen, rosen_der, rosen_hess
 
 import bundletr as bt
 from bundletr import searches

@@ -10,7 +10,7 @@ from scipy.optimize import LinearConstraint, isotonic_regression
 from sklearn.datasets import load_diabetes
 
 import bundletr as bt
-from subproblems._composite.norms import Box, Norms
+from subproblems.composite.norms import Box, Norms
 
 CEILINGS = {  # of the calls
     **dict.fromkeys(["loss", "loss l1", "loss groups", "loss ridge", "loss l1 groups ridge"], 8),

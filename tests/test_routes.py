@@ -1,6 +1,6 @@
 """Every route of `subproblems` on the same seeded problems, on both sides of each size threshold.
 
-A route is judged by a duality gap that the test works out itself, and beside the other routes.
+A route is judged by a duality gap that the test works out itself, and beside the other dispatch.
 """
 
 from dataclasses import replace
@@ -11,18 +11,19 @@ import pytest
 from helpers import Failing
 from scipy import sparse
 
-from subproblems import Multipliers, Polyhedron, _routes, _wide, solve_bundle_qp
-from subproblems._composite import faces, routes
-from subproblems._composite.conic import solve_conic
-from subproblems._composite.envelopes import EnvelopeNewton
-from subproblems._composite.known import Known, NormsAsProx
-from subproblems._composite.newton import solve_by_newton
-from subproblems._composite.norms import Norms
-from subproblems._composite.polyhedral import solve_polyhedral
-from subproblems._composite.problem import CompositeQP, Duals
-from subproblems._composite.smooth import Form, Loss, Smooth, column_squares
-from subproblems._standard import Accuracy
+from subproblems import Multipliers, Polyhedron, solve_bundle_qp
 from subproblems.backends import as_backend
+from subproblems.bundle_qp import routes, wide
+from subproblems.bundle_qp.standard import Accuracy
+from subproblems.composite import dispatch, newton_systems
+from subproblems.composite.conic import solve_conic
+from subproblems.composite.envelopes import EnvelopeNewton
+from subproblems.composite.known import Known, NormsAsProx
+from subproblems.composite.newton import solve_by_newton
+from subproblems.composite.norms import Norms
+from subproblems.composite.polyhedral import solve_polyhedral
+from subproblems.composite.smooth import Form, Loss, Smooth, column_squares
+from subproblems.composite.statement import CompositeQP, Duals
 
 # The share of the variables that a bound holds. None stands for no bounds at all.
 HELD = [None, 0.05, 0.99]
@@ -92,9 +93,9 @@ def solved(problem, backend="auto"):
 
 def force(route, monkeypatch):
     """Send every QP down this route, with no other to fall back on."""
-    method = getattr(_routes.ScaledQP, f"_{route.removeprefix('wide ')}")
-    monkeypatch.setattr(_routes.ScaledQP, "solve", method)
-    monkeypatch.setattr(_wide, "_FEW_NUMBERS", 0 if route.startswith("wide") else np.inf)
+    method = getattr(routes.ScaledQP, f"_{route.removeprefix('wide ')}")
+    monkeypatch.setattr(routes.ScaledQP, "solve", method)
+    monkeypatch.setattr(wide, "_FEW_NUMBERS", 0 if route.startswith("wide") else np.inf)
 
 
 @pytest.mark.parametrize("held", HELD)
@@ -134,7 +135,7 @@ def test_both_sides_of_each_threshold(n, cuts, rows, models, held):
 @pytest.mark.parametrize(("n", "rows"), [(5001, 20), (5001, 21), (1000, 100), (1000, 101)])
 def test_sparse_rows_on_both_sides_of_their_thresholds(n, rows, models, held):
     problem = random_problem(2, n, 6, rows, models, held, is_sparse=True)
-    assert _routes.keeps_sparse(problem[3].rows) == (rows % 2 == 1)
+    assert routes.keeps_sparse(problem[3].rows) == (rows % 2 == 1)
     assert solved(problem, "daqp") == pytest.approx(solved(problem), abs=1e-4)
 
 
@@ -142,7 +143,7 @@ def test_sparse_rows_on_both_sides_of_their_thresholds(n, rows, models, held):
 def test_the_fallbacks_of_the_clipped_route(n, monkeypatch):
     problem = random_problem(3, n, 8, 2, 2, 0.1)
     expected = solved(problem)
-    monkeypatch.setattr("subproblems._box._MAX_STEPS", 0)
+    monkeypatch.setattr("subproblems.bundle_qp.clipped._MAX_STEPS", 0)
     assert solved(problem) == pytest.approx(expected, abs=1e-4)
 
 
@@ -177,11 +178,11 @@ def composite_problem(n, quadratic, has_groups, models, held):
 
 def by_envelopes(qp, start):
     known = Known(qp.known.smooth, Norms.l1(0 * qp.x), proxes=(NormsAsProx(qp.known.norms),))
-    return EnvelopeNewton(replace(qp, known=known), routes.solve_composite).solve(start)
+    return EnvelopeNewton(replace(qp, known=known), dispatch.solve_composite).solve(start)
 
 
 def with_a_full_metric(qp, start):
-    return routes.solve_composite(
+    return dispatch.solve_composite(
         replace(qp, factor=np.diag(qp.factor), backend=as_backend("auto")), start
     )
 
@@ -214,7 +215,7 @@ def test_all_composite_routes_agree(quadratic, has_groups, models, held):
 def test_composite_routes_on_both_sides_of_their_thresholds(n, models, held):
     qp, start = composite_problem(n, "loss", False, models, held)
     assert_all_agree(
-        qp, start, [solve_polyhedral, routes.solve_composite, routes.solve_without_newton]
+        qp, start, [solve_polyhedral, dispatch.solve_composite, dispatch.solve_without_newton]
     )
 
 
@@ -225,16 +226,16 @@ def test_each_way_to_solve_newtons_system(quadratic, has_groups, held):
     def by(way):
         def solve(qp, start):
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(faces.Face, "_solver", cached := cached_property(way))
-                cached.__set_name__(faces.Face, "_solver")
+                patch.setattr(newton_systems.Face, "_solver", cached := cached_property(way))
+                cached.__set_name__(newton_systems.Face, "_solver")
                 return solve_by_newton(qp, start)
 
         return solve
 
     ways = [
-        faces.Face._by_coordinates,
-        faces.Face._by_residuals,
-        faces.Face._by_conjugate_gradients,
+        newton_systems.Face._by_coordinates,
+        newton_systems.Face._by_residuals,
+        newton_systems.Face._by_conjugate_gradients,
     ]
     qp, start = composite_problem(250, quadratic, has_groups, 2, held)
     assert_all_agree(qp, start, [solve_conic, solve_by_newton, *map(by, ways)])

@@ -20,7 +20,7 @@ from scipy.optimize import (
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import bundletr as bt
-from bundletr._minimize import _METHODS
+from bundletr._api.minimize import _METHODS
 
 X0, BUNDLE = np.zeros(3), bt.BundleTrustRegion()
 CONSTRAINED = [bt.SQP, bt.TrustRegionSQP, bt.Penalty, bt.AugmentedLagrangian, bt.Barrier]

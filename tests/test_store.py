@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from bundletr.bundle._store import Bundle
-from bundletr.model._objective import Evaluation
+from bundletr._bundle.store import Bundle
+from bundletr._problem.objective import Evaluation
 from subproblems import solve_bundle_qp
 
 

@@ -166,7 +166,7 @@ def test_repair_mends_any_answer(backend, seed):
 
 @pytest.mark.parametrize("backend", [DAQP(), OSQP(), Cvxpy()])
 def test_backends_solve_without_the_repair(backend, monkeypatch):
-    monkeypatch.delattr("subproblems._dense.repair")
+    monkeypatch.delattr("subproblems.bundle_qp.dense.repair")
     cuts, errors = random_bundle(np.random.default_rng(2), 5, 8)
     step = solve_bundle_qp(cuts, errors, 1.0, backend=backend, rtol=1e-3)
     expected = clarabel_step(cuts, errors, 1.0, Polyhedron.whole_space(5), np.eye(5))

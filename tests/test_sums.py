@@ -10,7 +10,7 @@ from random_mixes import l1_fit, mix
 from scipy.optimize import LinearConstraint
 
 import bundletr as bt
-from subproblems._face import Face
+from subproblems.bundle_qp.pivots import Face
 
 
 def regression(m, n, seed=0):

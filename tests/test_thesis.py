@@ -8,9 +8,9 @@ from helpers import Recorder, assert_optimal, standard
 from scipy.optimize import LinearConstraint
 
 import bundletr as bt
-from bundletr.bundle._adaptive import AdaptiveBisection
-from bundletr.bundle._bisection import Trial
-from bundletr.bundle._published import PublishedBisection, PublishedScheme
+from bundletr._bundle.adaptive import AdaptiveBisection
+from bundletr._bundle.bisection import Trial
+from bundletr._bundle.published import PublishedBisection, PublishedScheme
 from subproblems import solve_bundle_qp
 
 PUBLISHED = bt.BundleTrustRegion.published()

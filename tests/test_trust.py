@@ -9,7 +9,7 @@ from scipy.optimize import Bounds, LinearConstraint, rosen, rosen_der, rosen_hes
 
 import bundletr as bt
 from bundletr import TrustRegion
-from bundletr.smooth._trust_options import NAMES
+from bundletr._methods.smooth.trust_options import NAMES
 
 LINEAR = ["linear", "active-set", "composite"]
 STEPS = ["exact", "dogleg", "double-dogleg", "box", *LINEAR]

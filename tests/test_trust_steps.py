@@ -7,11 +7,11 @@ import pytest
 from numpy.linalg import eigvalsh, norm, solve
 from scipy.optimize import LinearConstraint, minimize
 
-from bundletr.smooth._hessians import bfgs, powell_symmetric
+from bundletr._methods.smooth.secant_updates import bfgs, powell_symmetric
 from subproblems import Polyhedron
-from subproblems._trust.ball import dogleg_step, double_dogleg_step, exact_step
-from subproblems._trust.constrained import active_set_step, box_step, cauchy_point, qp_step
-from subproblems._trust.pieces import Cuts, composite_step
+from subproblems.trust_region.ball import dogleg_step, double_dogleg_step, exact_step
+from subproblems.trust_region.piecewise import Cuts, composite_step
+from subproblems.trust_region.polytope import active_set_step, box_step, cauchy_point, qp_step
 
 
 def model(g, h, d):

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from helpers import Failing
 
-from subproblems import Polyhedron, _wide, solve_bundle_qp
-from subproblems._wide import WideRows, scaled_rows, with_columns
+from subproblems import Polyhedron, solve_bundle_qp
+from subproblems.bundle_qp import wide
+from subproblems.bundle_qp.wide import WideRows, scaled_rows, with_columns
 
 N = 12_000
 
@@ -37,7 +38,7 @@ def test_the_step_is_that_of_the_copied_rows(backend, bound, monkeypatch):
     region = Polyhedron(rows, np.array([0.1, -1]), np.array([0.1, np.inf]), -limits, limits)
     options = {"scaling": rng.random(N) + 0.5, "backend": backend}
     step = solve_bundle_qp(cuts, errors, 0.01, region, **options)
-    monkeypatch.setattr(_wide, "_FEW_NUMBERS", np.inf)
+    monkeypatch.setattr(wide, "_FEW_NUMBERS", np.inf)
     copied = solve_bundle_qp(cuts, errors, 0.01, region, **options)
     assert (step.converged, copied.converged) == (True, True)
     np.testing.assert_allclose(step.d, copied.d, atol=1e-7)

@@ -1,6 +1,6 @@
 """Estimators for scikit-learn, which come with the extra ``bundletr[sklearn]``."""
 
-from ..model._extras import import_extra
+from bundletr._problem.dependencies import import_extra
 
 import_extra("sklearn", "sklearn", "bundletr.estimators")
 

@@ -8,7 +8,8 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
-from .. import SquaredLoss, Sum, Term
+from bundletr import SquaredLoss, Sum, Term
+
 from ._samples import Array, Samples
 
 _BLOCKS = 20  # more blocks save rounds, but make each round's QP dearer

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .. import L1, GroupL2, Quadratic, Term
+from bundletr import L1, GroupL2, Quadratic, Term
+
 from ._coordinates import Coordinates
 from ._samples import Array
 

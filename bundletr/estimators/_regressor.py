@@ -12,7 +12,8 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .. import MCP, SCAD, BundleTrustRegion, Result, Status, minimize
+from bundletr import MCP, SCAD, BundleTrustRegion, Result, Status, minimize
+
 from ._coordinates import Coordinates
 from ._losses import Pinball, Squared
 from ._penalties import ElasticNet, Folded, Grouped, Penalty

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model._extras import import_extra
+from bundletr._problem.dependencies import import_extra
 
 import_extra("matplotlib", "plot", "bundletr.plot")
 

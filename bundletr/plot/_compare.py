@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping
 from itertools import cycle
 from typing import Any
 
-from .. import Result
+from bundletr import Result
+
 from . import _history
 from ._canvas import COLOURS, Axes, given_or_new, legend_beside
 

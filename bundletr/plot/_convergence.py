@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import Result
+from bundletr import Result
+
 from . import _history
 from ._canvas import (
     BLUE,

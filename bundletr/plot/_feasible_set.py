@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from ..model._extras import import_extra
+from bundletr._problem.dependencies import import_extra
+
 from ._canvas import GREEN, Array, Axes, finite_or_nan
 from ._recording import Setup
 

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import Decomposition, Result
+from bundletr import Decomposition, Result
+
 from ._canvas import GREY, Array, Axes, finite_or_nan, spans_a_factor, use_log_scale
 
 FEASIBLE = 1e-6  # the largest violation that is drawn as none

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .. import LassoPath, Status
+from bundletr import LassoPath, Status
+
 from ._canvas import COLOURS, GREY, Array, Axes, given_or_new, legend_beside, use_log_scale
 
 _FEW_WEIGHTS = 20  # up to here each is marked, since the lines between them are only a guide

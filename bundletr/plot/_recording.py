@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import CustomMethod, Oracle, OutsideDomain, Result, Step, Task, Term, minimize
+from bundletr import CustomMethod, Oracle, OutsideDomain, Result, Step, Task, Term, minimize
+
 from ._canvas import Array, finite_or_nan
 from ._window import box_of
 

@@ -9,7 +9,8 @@ environment variable ``BUNDLETR_DATA`` names.
 1000
 """
 
-from ..model._inputs import require_choice, require_count
+from bundletr._problem.inputs import require_choice, require_count
+
 from . import _dc, _scalable, _small
 from ._problem import Problem
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from subproblems._arrays import Array
+from bundletr._problem.inputs import require_count
+from bundletr._problem.terms.algebra import Oracle
+from subproblems.linalg import Array
 
-from ..model._inputs import require_count
-from ..model.terms._algebra import Oracle
 from ._problem import Answer, Problem, largest
 from ._scalable import chained_cb3_i, split_ramp
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from subproblems._arrays import Array
+from subproblems.linalg import Array
 
 Answer = tuple[float, Array]
 

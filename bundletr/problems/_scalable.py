@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.linalg import hilbert
 
-from subproblems._arrays import Array
+from subproblems.linalg import Array
 
 from ._problem import Answer, Problem
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import hilbert
 
-from subproblems._arrays import Array
+from subproblems.linalg import Array
 
 from . import _scalable as scalable
 from ._problem import Answer, Problem, largest

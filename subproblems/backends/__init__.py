@@ -5,6 +5,7 @@ from functools import cache
 
 from ._cvxpy import Cvxpy
 from ._daqp import DAQP
+from ._manners import without_warnings as without_warnings
 from ._osqp import OSQP
 from ._protocol import Backend, QPSolution, QuadraticProgram
 

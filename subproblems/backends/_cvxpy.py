@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from .._clock import check_time, seconds_left
+from subproblems.clock import check_time, seconds_left
+
 from ._manners import keeping_ctrl_c, pass_on_ctrl_c, without_warnings
 from ._protocol import QPSolution, QuadraticProgram
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import daqp
 import numpy as np
 
-from .._arrays import Array, Matrix, dense
+from subproblems.linalg import Array, Matrix, dense
+
 from ._protocol import QPSolution, QuadraticProgram
 
 _INFINITY = 1e30  # DAQP's own

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
-from .._arrays import Array, Matrix
+from subproblems.linalg import Array, Matrix
 
 
 @dataclass(frozen=True)

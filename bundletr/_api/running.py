@@ -1,0 +1,60 @@
+"""What the entry points share: from a problem, a method and the run's keywords to a result."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from bundletr._driver.budget import Budget
+from bundletr._driver.checkpoint.saving import Checkpoint
+from bundletr._driver.loop import Driver, Step
+from bundletr._driver.reporting import Progress
+from bundletr._driver.result import Result, warm_start_of
+from bundletr._driver.solver import Method, Solver
+from bundletr._problem.inputs import reject_unknown_keywords, require_number
+from bundletr._problem.problem import Problem
+
+DEFAULT_TOL = 1e-6
+
+
+class RunOptions(NamedTuple):
+    tol: float | None
+    budgets: tuple[Any, Any, Any]  # maxfev, maxiter and time_limit
+    callback: Callable[[Step], object] | None
+    progress: bool | None
+    warm_start: Result | None
+    checkpoint: Any
+    executor: Any
+
+
+def reject_unknown(unknown: dict[str, Any], entry_point: Callable[..., Any]) -> None:
+    if unknown:
+        keywords = [name for name in inspect.signature(entry_point).parameters if name != "unknown"]
+        reject_unknown_keywords(unknown, keywords, entry_point.__name__)
+
+
+def run(
+    problem: Problem,
+    method: Method,
+    options: RunOptions,
+    new_solver: Callable[[Any, Problem, float, Any], Solver] | None = None,
+    present: Callable[[Any, Result], Any] | None = None,
+) -> Any:
+    """Run the method's own solver, or another that is built on it and whose result is reworded."""
+    tol = DEFAULT_TOL if options.tol is None else require_number(options.tol, "tol")
+    problem.use_executor(options.executor)
+    budget, progress = Budget(*options.budgets), Progress(options.progress)
+    driver = Driver(problem, tol, budget, options.callback, progress, present)
+    warm_start, checkpoint = warm_start_of(options.warm_start, problem), None
+    if options.checkpoint is not None:
+        if not method._takes_checkpoint:
+            raise ValueError(
+                f"{method._label} cannot take a checkpoint; the bundle, proximal and DC methods can"
+            )
+        checkpoint = Checkpoint(options.checkpoint, problem, f"{method._settings()}, tol={tol!r}")
+        warm_start = checkpoint.warm_start(warm_start)
+    solver = (new_solver or type(method)._solver)(method, problem, tol, warm_start)
+    try:
+        solver = solver if checkpoint is None else checkpoint.attach(driver, solver)
+        return driver.run(solver, method._label, checkpoint)
+    finally:
+        problem.close()

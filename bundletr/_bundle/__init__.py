@@ -1,0 +1,1 @@
+"""The bundle method and its parts. Begin with `iteration`."""

@@ -1,0 +1,55 @@
+"""The one rule by which every run ends, once its calls gain nothing."""
+
+import math
+
+from bundletr._problem.problem import Problem
+from subproblems.linalg import EPS
+
+from .solver import Record
+from .status import Status, Stop
+
+# The patience, in steps. A proof of optimality gains nothing in the value, and it may need many
+# cuts for each variable, up to the most that a bundle holds.
+_FEWEST_STEPS, _STEPS_A_VARIABLE, _MOST_VARIABLES = 300, 20, 500
+_GAIN = 0.1  # the least fall of the value that counts, as a fraction of tol
+_CLOSER = 0.9  # the factor by which the infeasibility or the residual must fall to count
+
+
+class Stagnation:
+    """Keeps the levels of the last gain, and the steps and calls that had been made by then."""
+
+    def __init__(self, tol: float) -> None:
+        self._tol = tol
+        self._first_value = self._value = self._infeasibility = self._residual = math.inf
+        self._steps = self._steps_at_gain = self._calls_at_gain = 0
+
+    def check(self, problem: Problem, iteration: Record) -> Stop | None:
+        """A run may go without a gain for as long as it ran before, or for the patience."""
+        self._steps += iteration.steps
+        if self._note_gain(problem.best.value, problem.best.infeasibility, iteration.residual):
+            self._steps_at_gain = self._steps
+            self._calls_at_gain = problem.oracle.calls
+        patience = _FEWEST_STEPS + _STEPS_A_VARIABLE * min(problem.n, _MOST_VARIABLES)
+        if self._steps - self._steps_at_gain < max(patience, self._steps_at_gain):
+            return None
+        idle = problem.oracle.calls - self._calls_at_gain
+        return Stop(
+            Status.STALLED,
+            f"The last {idle} calls gained nothing, and tol is not met. x may be a minimum that "
+            "the method cannot confirm, or the oracle's answers may be inexact. Raise tol, or "
+            "start again from x.",
+        )
+
+    def _note_gain(self, value: float, infeasibility: float, residual: float) -> bool:
+        is_closer = infeasibility < _CLOSER * self._infeasibility
+        if is_closer:  # values are comparable only at about the same infeasibility
+            self._infeasibility = infeasibility
+            self._first_value = self._value = value
+        scale = min(abs(value), self._first_value - value)
+        is_lower = value < self._value - _GAIN * self._tol * scale - 4 * EPS * abs(value)
+        if is_lower:
+            self._value = value
+        is_nearer = 0 < residual < _CLOSER * self._residual
+        if is_nearer or is_closer or is_lower:
+            self._residual = residual if residual > 0 else math.inf
+        return is_closer or is_lower or is_nearer

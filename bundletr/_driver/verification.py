@@ -1,0 +1,39 @@
+"""The one check that every success must pass, whatever method claims it. It calls no black box."""
+
+import math
+
+import numpy as np
+
+from bundletr._problem.problem import Problem
+from subproblems.linalg import EPS
+
+from .status import Status, Stop
+
+_ROUNDING = 1e3 * EPS  # of the terms in the value
+
+
+def refutation(problem: Problem, tol: float) -> Stop | None:
+    """Evaluate the known terms and the constraints afresh at the best point.
+
+    Return why it is no answer, if it is none. The best point then gets the fresh figures.
+    """
+    best = problem.best
+    value, size = problem.objective.fresh_value(best.x, best.of_oracles, best.of_concave_oracles)
+    limits = None if problem.nonlinear is None else problem.nonlinear.evaluate(best.x)
+    if not problem.constraints.holds_as_stated(best.x):
+        flaw = "x violates the bounds or the linear constraints"
+    elif limits is not None and not limits.is_met:
+        flaw = "x violates the nonlinear constraints"
+    elif not math.isfinite(value):
+        flaw = "x is outside the domain of the objective"
+    elif not abs(value - best.value) <= tol * abs(value) + _ROUNDING * size:
+        flaw = f"the objective at x is {value:.9g}, where the run had {best.value:.9g}"
+    else:
+        return None
+    violation = 0.0 if limits is None else float(np.max(limits.violations, initial=0.0))
+    problem.best = best._replace(value=value, violation=violation)
+    return Stop(
+        Status.STALLED,
+        f"The method converged, but its answer failed the final check: {flaw}. The terms and the "
+        "constraints must give the same values whenever they are called at the same point.",
+    )

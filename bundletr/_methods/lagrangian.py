@@ -1,0 +1,281 @@
+"""Lagrangian decomposition: the dual function of blocks, and the way back to a primal point."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from scipy.optimize import Bounds
+
+from bundletr._bundle.search import BundleSolver
+from bundletr._bundle.store import WALL, Bundle
+from bundletr._driver import endings
+from bundletr._driver.solver import Certification, Record
+from bundletr._driver.status import Status, Stop
+from bundletr._problem.batch import BlackBox, BlockAnswer
+from bundletr._problem.domain import OutsideDomain
+from bundletr._problem.inputs import describe, real_array, require_finite
+from bundletr._problem.objective import Part
+from bundletr._problem.primal import Primal, combination
+from bundletr._problem.scipy_forms import read_limits
+from bundletr._problem.terms.algebra import Sum, Term
+from bundletr._problem.terms.norms import L1
+from bundletr._problem.terms.quadratics import Quadratic
+from subproblems.linalg import Array, excess, support
+
+_NO_X = (0, 0)  # the shape that stands for None
+_FAR, _UNIT_BESIDE_ZERO = 1e9, 1e6  # see `Coupling.priced`
+_HUGE_PRICE, _BEYOND_COSTS = 1e12, 1e6  # in first prices, and in the costs seen: see `_is_futile`
+
+_OPTIMAL = Stop(
+    Status.OPTIMAL, "The lower bound is within tol of the best that any prices can give."
+)
+_INFEASIBLE = Stop(
+    Status.INFEASIBLE,
+    "The coupling cannot be met: the lower bound rises without limit. The rows with the largest "
+    "prices are those in conflict. (A block that maximizes, or subtracts the prices, has this "
+    "effect too.)",
+)
+_UNBOUNDED = Stop(
+    Status.UNBOUNDED,
+    "Some block is unbounded at any prices. So the problem is unbounded, if it is feasible.",
+)
+_SWAMPED = Stop(
+    Status.STALLED,
+    "The lower bound holds, but x misses the coupling, so it may not be the best. Numbers of very "
+    "different sizes do this: write a missing limit as inf, and a missing capacity as "
+    "UnboundedBlock.",
+)
+_SUSPECT = "The lower bound dwarfs every cost seen, so the coupling may be impossible to meet."
+_INEXACT = Stop(
+    Status.STALLED,
+    "The blocks' answers are inexact, as they contradict each other: some block does not minimize "
+    "cost + prices @ usage, or its cost or usage is not that of its x. So no lower bound is "
+    "proven.",
+)
+
+
+class UnboundedBlock(Exception):  # noqa: N818
+    """Raised by a block that has no minimum at these prices, with a direction that shows it.
+
+    From then on the prices keep to ``cost + prices @ usage >= 0``.
+
+    Parameters
+    ----------
+    ray : array_like
+        A direction, in the shape of the block's x, that its set extends along without limit.
+    cost : float
+    usage : array_like or sparse array
+        The changes in the cost and the usage along the ray.
+    """
+
+    def __init__(self, ray: Any, cost: float, usage: Any) -> None:
+        super().__init__(ray, cost, usage)
+        self.ray, self.cost, self.usage = ray, cost, usage
+
+
+class Coupling(NamedTuple):
+    """``lower <= total usage <= upper``."""
+
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def read(cls, lower: ArrayLike | None, upper: ArrayLike | None, rows: int) -> "Coupling":
+        if lower is None and upper is None:
+            raise ValueError("lower and upper are both None; expected limits on the total usage")
+        return cls(*read_limits(lower, upper, rows, "the coupling"))
+
+    @property
+    def priced(self) -> "Coupling":
+        """Without a far limit that stands for none, as it would swamp the other in the rounding."""
+        sizes = np.abs(self)
+        others = np.where(sizes[::-1] > 0, np.maximum(sizes[::-1], 1.0), _UNIT_BESIDE_ZERO)
+        return Coupling(*np.where(sizes >= _FAR * others, [[-np.inf], [np.inf]], self))
+
+    def charge(self, prices: Array) -> float:
+        """The value of `support`, free of its rounding."""
+        return support(prices, *self)
+
+    @property
+    def signs(self) -> Bounds:
+        """A price is positive only against an upper limit, and negative only against a lower."""
+        return Bounds(
+            *(
+                np.where(np.isfinite(limit), sign * np.inf, 0.0)
+                for limit, sign in zip(self, (-1, 1), strict=True)
+            )
+        )
+
+    def support(self) -> Term:
+        """What the prices charge for the limits."""
+        lower = np.where(np.isfinite(self.lower), self.lower, np.nan_to_num(self.upper, posinf=0.0))
+        upper = np.where(np.isfinite(self.upper), self.upper, lower)
+        return Quadratic(0, (lower + upper) / 2) + L1((upper - lower) / 2)
+
+    def violations(self, usage: Array) -> Array:
+        return np.abs(excess(usage, *self))
+
+
+def dual_function(blocks: Any, coupling: Coupling) -> Term:
+    if not isinstance(blocks, Iterable):
+        raise TypeError(f"blocks is {describe(blocks)}; expected a list of callables")
+    parts = []
+    for index, block in enumerate(blocks):
+        if not callable(block):
+            raise TypeError(f"blocks[{index}] is {describe(block)}; expected a callable")
+        parts.append(Part(1.0, BlackBox(_Block(block, index), True, name=f"block {index}")))
+    if not parts:
+        raise ValueError("blocks is empty; expected at least one callable")
+    return Sum._of(tuple(parts)) + coupling.support()
+
+
+@dataclass(frozen=True)
+class _Block:
+    """A block as a black box."""
+
+    solve: Callable[..., Any]
+    index: int
+
+    def __call__(self, prices: Array, *args: Any) -> BlockAnswer:
+        try:
+            answer = self.solve(prices.copy(), *args)
+        except UnboundedBlock as unbounded:
+            ray, cost, usage = self._checked(unbounded.args, len(prices))
+            if cost + _charge(prices, usage) > 1e-9 * (
+                abs(cost) + _charge(abs(prices), abs(usage))
+            ):
+                raise ValueError(
+                    f"block {self.index} raised UnboundedBlock with a ray along which cost + "
+                    "prices @ usage rises; expected one along which it falls"
+                ) from None
+            outside = OutsideDomain(-(usage.toarray() if sparse.issparse(usage) else usage), cost)
+            outside._primal = Primal(cost, {-1 - self.index: ray.ravel()})
+            raise outside from None
+        x, cost, usage = self._checked(answer, len(prices))
+        return BlockAnswer(-(cost + _charge(prices, usage)), usage, cost, x)
+
+    def _checked(self, answer: Any, rows: int) -> tuple[Array, float, Any]:
+        name = f"block {self.index}"
+        if not isinstance(answer, tuple | list) or len(answer) != 3:
+            raise TypeError(f"{name} returned {describe(answer)}; expected (x, cost, usage)")
+        x = np.zeros(_NO_X) if answer[0] is None else real_array(answer[0], f"the x of {name}")
+        cost = real_array(answer[1], f"the cost of {name}")
+        if cost.size != 1:
+            raise ValueError(f"the cost of {name} has shape {cost.shape}; expected one number")
+        require_finite(cost, f"the cost of {name}")
+        return x, cost.item(), _usage(answer[2], rows, f"the usage of {name}")
+
+
+def _charge(prices: Array, usage: Any) -> float:
+    return float(prices[usage.coords[0]] @ usage.data if sparse.issparse(usage) else prices @ usage)
+
+
+def _usage(given: Any, rows: int, name: str) -> Any:
+    usage: Any = given if sparse.issparse(given) else real_array(given, name)
+    if max(usage.shape, default=1) != rows or np.prod(usage.shape) != rows:
+        raise ValueError(
+            f"{name} has shape {usage.shape}; expected ({rows},), from the size of lower, upper "
+            "or prices0"
+        )
+    if not sparse.issparse(usage):
+        require_finite(usage, name)
+        return usage.ravel()
+    entries = usage.tocoo()
+    data = real_array(entries.data, name)
+    require_finite(data, name)
+    return sparse.coo_array((data, (sum(entries.coords),)), (rows,))
+
+
+def solution_of(flat: Array, shape: tuple[int, ...]) -> Array | None:
+    return None if shape == _NO_X else flat.reshape(shape)
+
+
+class Recovered(NamedTuple):
+    """The blocks' answers, weighted by the last multipliers."""
+
+    primal: Primal | None
+    usage: Array
+
+
+def recover(bundle: Bundle) -> Recovered:
+    cuts = bundle.snapshot()
+    is_cut, weights = cuts.owners != WALL, cuts.weights.copy()
+    owners = cuts.owners[is_cut]
+    is_unweighted = np.bincount(owners, weights[is_cut], len(cuts.component_values))[owners] == 0
+    weights[is_cut] += is_unweighted  # before the first subproblem, any mean will do
+    weights[is_cut] /= np.bincount(owners, weights[is_cut])[owners]
+    if len(np.unique(owners)) < len(cuts.component_values):
+        return Recovered(None, np.full(len(cuts.centre), np.nan))
+    terms = ((weights[j], cuts.primals[j]) for j in np.flatnonzero(weights))
+    return Recovered(combination(terms), -(weights @ cuts.subgradients))
+
+
+class DualSolver:
+    columns = BundleSolver.columns
+
+    def __init__(self, solver: BundleSolver, coupling: Coupling, tol: float) -> None:
+        self._solver, self.state = solver, solver.state
+        self._coupling, self._tol = coupling, tol
+        self._largest_cost, self._has_erred, self._is_running = 0.0, False, False
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the blocks have shown no sign of missing their minima."""
+        return self.state.guard.trusts_the_cuts
+
+    def start(self) -> Stop | None:
+        return self._solver.start()
+
+    def step(self) -> Record | Stop:
+        outcome = _INFEASIBLE if self._is_futile() else self._solver.step()
+        self._has_erred |= not self.is_exact and self._rise < _BEYOND_COSTS
+        self._is_running = isinstance(outcome, Record)
+        if isinstance(outcome, Record):
+            return outcome._replace(value=-outcome.value)
+        if outcome is endings.EMPTY_DOMAIN:
+            return _UNBOUNDED
+        if outcome.status in (Status.UNBOUNDED, Status.INFEASIBLE):
+            return _INEXACT if self._has_erred else _INFEASIBLE  # far out, rounding errs too
+        if not self.is_exact:
+            return _INEXACT
+        if outcome is endings.OPTIMAL:
+            return _OPTIMAL if self._meets_the_coupling() else _SWAMPED
+        return outcome
+
+    def _meets_the_coupling(self) -> bool:
+        """Whether the recovered point roughly does, as it must if the bound is the best."""
+        bundle = self.state.model.bundle
+        usage, sizes = recover(bundle).usage, np.abs(bundle.subgradients)
+        typical = np.array([np.median(one[one > 0]) if one.any() else 0.0 for one in sizes.T])
+        scales = np.abs(np.clip(usage, *self._coupling)) + bundle.weights @ sizes + typical
+        return bool(np.all(self._coupling.violations(usage) <= 10 * np.sqrt(self._tol) * scales))
+
+    @property
+    def _rise(self) -> float:
+        """The size of the prices, in first prices."""
+        x, x0 = self.state.model.bundle.centre, self.state.problem.x0
+        return float(np.abs(x).max() / max(1, np.abs(x0).max()))
+
+    def _dwarfs_the_costs(self, factor: float) -> bool:
+        state = self.state
+        margin = factor * max(self._largest_cost, state.tolerance.resolution)
+        return -state.problem.best.value > margin
+
+    def _is_futile(self) -> bool:
+        """Whether the bound dwarfs every cost, at prices that would have drawn out any answer."""
+        state = self.state
+        if not state.has_started:
+            return False
+        cost = sum(abs(primal.cost) for primal in state.centre.primals if primal is not None)
+        self._largest_cost = max(self._largest_cost, cost)
+        return self._rise > _HUGE_PRICE and self._dwarfs_the_costs(_BEYOND_COSTS)
+
+    def certification(self) -> Certification:
+        is_suspect = self._is_running and self._largest_cost > 0 and self._dwarfs_the_costs(1e3)
+        return Certification(caveat=_SUSPECT if is_suspect else "")
+
+    def warm_start(self) -> Any:
+        return self._solver.warm_start()

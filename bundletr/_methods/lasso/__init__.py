@@ -1,0 +1,1 @@
+"""The proximal point method for LASSO and its kin."""

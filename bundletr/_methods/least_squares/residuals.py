@@ -1,0 +1,116 @@
+"""The user's residuals and Jacobian behind checked, counted calls."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from bundletr._problem.domain import OutsideDomain
+from bundletr._problem.inputs import as_jacobian, describe, precision, real_array, require_memory
+from bundletr._problem.problem import Problem
+from subproblems.linalg import EPS, Array
+
+_COPIES = 8  # of the Jacobian, that are held at once
+
+
+def length(vector: Array) -> float:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    return float(linalg.norm(vector, check_finite=False))
+
+
+def column_lengths(matrix: Array) -> Array:
+    largest = np.abs(matrix).max(axis=0, initial=np.finfo(float).tiny)
+    return largest * np.linalg.norm(matrix / largest, axis=0)
+
+
+class Sample(NamedTuple):
+    """A flat point with its flat residuals."""
+
+    x: Array
+    r: Array
+    norm: float  # infinite where a residual is not finite
+    jacobian: Array | None = None  # if it came with them
+
+    @property
+    def value(self) -> float:
+        return self.norm * self.norm / 2
+
+    def gain_to(self, other: "Sample") -> float:
+        """The fraction of the value that a move to the other point removes."""
+        ratio = other.norm / self.norm
+        return 1 - ratio * ratio
+
+
+class Residuals:
+    """Calls the user's functions within the bounds and the budget.
+
+    Attributes
+    ----------
+    shape : tuple or None
+        That of the residuals, once they have been seen.
+    eps : float
+        The coarsest precision that they came in.
+    """
+
+    def __init__(self, problem: Problem, function: Any, jac: Any) -> None:
+        self._problem, self._function, self._jac = problem, function, jac
+        self.lower, self.upper = problem.constraints.region.lower, problem.constraints.region.upper
+        self.has_jacobian = callable(jac) or bool(jac)
+        self.shape: tuple[int, ...] | None = None
+        self.eps = EPS
+
+    def at(self, x: Array) -> Sample:
+        x = self._problem.constraints.clip(x)
+        if not np.isfinite(x).all():
+            return self._undefined(x)
+        self._problem.oracle.count()
+        try:
+            given = self._problem.oracle.call_at(self._function, x)
+        except OutsideDomain:
+            return self._undefined(x)
+        if callable(self._jac) or not self.has_jacobian:
+            return self._sample(x, given)
+        if not (isinstance(given, tuple | list) and len(given) == 2):
+            found = f"jac is True, but residuals returned {describe(given)}"
+            raise ValueError(f"{found}; expected (residuals, Jacobian)")
+        sample = self._sample(x, given[0])
+        is_finite = sample.norm < math.inf
+        return sample._replace(jacobian=self._matrix(given[1], sample)) if is_finite else sample
+
+    def along(self, x: Array, index: int, coordinate: float) -> Sample:
+        moved = x.copy()
+        moved[index] = coordinate
+        return self.at(moved)
+
+    def jacobian(self, sample: Sample) -> Array:
+        """The user's own, with zeros for fixed variables."""
+        if sample.jacobian is not None:
+            return sample.jacobian
+        return self._matrix(self._problem.oracle.call_at(self._jac, sample.x), sample)
+
+    def _undefined(self, x: Array) -> Sample:
+        return Sample(x, np.full(math.prod(self.shape or ()), np.nan), math.inf)
+
+    def _sample(self, x: Array, given: Any) -> Sample:
+        r = real_array(given, "the answer of residuals")
+        if r.size == 1 and self.shape is not None and not np.isfinite(r).all():
+            return self._undefined(x)
+        self._check_shape(r)
+        self.eps, flat = max(self.eps, precision(given)), r.ravel()
+        return Sample(x, flat, length(flat) if np.isfinite(flat).all() else math.inf)
+
+    def _check_shape(self, r: Array) -> None:
+        if not r.size:
+            raise ValueError("residuals returned an empty array; expected at least one number")
+        if self.shape is None and np.isfinite(r).all():
+            n, self.shape = self._problem.n, r.shape
+            what = f"work on a dense {r.size} by {n} Jacobian"
+            require_memory(_COPIES * r.size * n, what, "use minimize on the sum of squares")
+        if self.shape is not None and r.shape != self.shape:
+            raise ValueError(f"residuals returned shape {r.shape}; expected {self.shape} as before")
+
+    def _matrix(self, given: Any, sample: Sample) -> Array:
+        name = "the Jacobian from jac"
+        matrix = as_jacobian(real_array(given, name), len(sample.r), self._problem.shape, name)
+        return np.where(self.lower < self.upper, matrix, 0.0)

@@ -1,0 +1,1 @@
+"""Line-search and trust-region methods for smooth functions."""

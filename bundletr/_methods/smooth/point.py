@@ -1,0 +1,120 @@
+"""A point of a smooth function, whose derivatives are found when they are first asked for."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from bundletr._problem.objective import Evaluation
+from bundletr._problem.problem import Problem
+from subproblems.linalg import EPS, Array, Matrix
+
+_ROUNDING = 16  # units of precision in the terms of a value
+
+
+class Point(ABC):
+    """A point with its value and derivatives, in flat variables. Do not change the arrays.
+
+    Attributes
+    ----------
+    x : ndarray
+    value : float
+        Infinite where the function is not finite.
+    """
+
+    x: Array
+    value: float
+
+    @property
+    @abstractmethod
+    def gradient(self) -> Array:
+        """The gradient."""
+
+    @property
+    @abstractmethod
+    def hessian(self) -> Matrix:
+        """The Hessian, dense or sparse: from `hess`, or else by differences of the gradient."""
+
+    @property
+    def _size(self) -> float:
+        """The length of x, or 1 if that is more."""
+        return max(1.0, float(np.linalg.norm(self.x)))
+
+    def _newton_step(self) -> Array:
+        return newton_step(self.hessian, self.gradient)
+
+    @property
+    @abstractmethod
+    def _rounding(self) -> float:
+        """Of the value."""
+
+    @abstractmethod
+    def _at(self, x: Array) -> "Point":
+        """Another point of the same function."""
+
+
+class ObjectivePoint(Point):
+    """Of the problem's own objective. Creating one is an oracle call, within the bounds.
+
+    Attributes
+    ----------
+    hidden_terms : float
+        The size of terms that are thought to cancel within the value. Further points inherit it.
+    """
+
+    hidden_terms = 0.0
+
+    def __init__(self, problem: Problem, x: Array) -> None:
+        self.problem, self.x = problem, problem.constraints.clip(x)
+        self.value = math.inf
+        if np.isfinite(x).all():
+            self._probe = problem.probe(self.x)
+            self.value = value if math.isfinite(value := self._probe[0].value) else math.inf
+
+    @classmethod
+    def of(cls, problem: Problem, evaluation: Evaluation) -> "ObjectivePoint":
+        point = cls.__new__(cls)
+        point.problem, point.x, point.value = problem, evaluation.x, evaluation.value
+        point.evaluation = evaluation
+        return point
+
+    @cached_property
+    def evaluation(self) -> Evaluation:
+        """With the derivatives, which may take finite differences. The value must be finite."""
+        return self.problem.complete(*self._probe)
+
+    @property
+    def gradient(self) -> Array:
+        is_finite = self.value < math.inf and self.evaluation.is_finite
+        return self.evaluation.subgradient if is_finite else np.full(len(self.x), np.nan)
+
+    @cached_property
+    def hessian(self) -> Matrix:
+        return self.problem.hessian_matrix(self.evaluation)
+
+    @property
+    def _rounding(self) -> float:
+        eps = max(EPS, self.problem.oracle.value_eps / _ROUNDING)
+        return (
+            _ROUNDING
+            * eps
+            * (self.problem.objective.value_size(self.evaluation) + self.hidden_terms)
+        )
+
+    def _at(self, x: Array) -> "ObjectivePoint":
+        point = ObjectivePoint(self.problem, x)
+        point.hidden_terms = self.hidden_terms
+        return point
+
+
+def newton_step(hessian: Matrix, gradient: Array) -> Array:
+    """NaN if the Hessian is singular."""
+    try:
+        if sparse.issparse(hessian):
+            return np.asarray(-splu(sparse.csc_array(hessian)).solve(gradient))
+        return np.asarray(-np.linalg.solve(hessian, gradient), dtype=float)
+    except (RuntimeError, np.linalg.LinAlgError):
+        return gradient * np.nan

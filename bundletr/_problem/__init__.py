@@ -1,0 +1,1 @@
+"""The problem: checked input, the terms, the counted oracle and the constraints."""

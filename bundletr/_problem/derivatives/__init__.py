@@ -1,0 +1,1 @@
+"""Derivatives that the user does not give."""

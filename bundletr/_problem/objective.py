@@ -1,0 +1,206 @@
+"""The objective in two parts: black boxes, which cuts will model, and terms that are known."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from subproblems.composite import Known
+from subproblems.linalg import EPS, Array
+
+from .batch import BlackBox, FeasibilityCut
+from .nonlinear_constraints import Limits
+from .oracle import CountedOracle, Sample
+from .primal import Primal
+
+_HUGE = 1e150  # the square of anything larger overflows
+
+
+def _total(slopes: Array) -> Array:
+    return slopes[0] if len(slopes) == 1 else slopes.sum(axis=0)
+
+
+class KnownTerm(Protocol):
+    def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
+        """This multiple of the term, for variables of this shape."""
+
+    def _as_subtracted(self) -> "BlackBox | KnownTerm":
+        """The term in a form that gives its whole subgradient."""
+
+
+class Part(NamedTuple):
+    """One term of a sum."""
+
+    weight: float
+    term: BlackBox | KnownTerm | float
+
+
+class Linearization(NamedTuple):
+    """The value and a subgradient of q, the part that is subtracted."""
+
+    value: float
+    slope: Array
+    of_oracles: float = 0.0  # the part of the value that q's black boxes gave
+
+
+class Evaluation(NamedTuple):
+    """A flat point with the value and a subgradient there, and the same for each model.
+
+    The subgradient leaves out the terms that are known by a prox or through cvxpy.
+    """
+
+    x: Array
+    value: float
+    subgradient: Array
+    component_values: Array
+    slopes: Array
+    feasibility_cuts: Sequence[FeasibilityCut] = ()
+    is_refused: bool = False  # by an oracle with a feasibility cut, or by a known term
+    concave: Linearization | None = None
+    limits: Limits | None = None  # the nonlinear constraints
+    primals: Sequence[Primal | None] = ()  # for each model of a Lagrangian dual
+
+    @property
+    def is_finite(self) -> bool:
+        is_finite = math.isfinite(self.value) and bool(np.abs(self.subgradient).max() < _HUGE)
+        return is_finite and (self.limits is None or self.limits.is_finite)
+
+    @property
+    def slope(self) -> Array:
+        """Of all the black boxes together."""
+        return _total(self.slopes)
+
+    @property
+    def rounding_bound(self) -> float:
+        """The rounding in a difference, which far from the origin can pass for a gain."""
+        return 0.0 if self.concave is None else 16 * EPS * abs(self.concave.value)
+
+    @property
+    def violation(self) -> float:
+        """The largest of the nonlinear constraints."""
+        return 0.0 if self.limits is None else float(self.limits.violations.max(initial=0.0))
+
+
+class Objective:
+    """p - q: the parts with positive weights, less those with negative ones.
+
+    Attributes
+    ----------
+    oracle : CountedOracle
+        The black boxes of p. It counts the calls of q as well.
+    known : Known or None
+        The other terms of p.
+    concave : Objective or None
+        q.
+    constant : float
+    """
+
+    def __init__(self, parts: Sequence[Part], args: Any, shape: tuple[int, ...]) -> None:
+        black_boxes: list[BlackBox] = []
+        self.known: Known | None = None
+        self.constant, subtracted = 0.0, []
+        for index, (weight, term) in enumerate(parts):
+            if isinstance(term, BlackBox) and len(parts) > 1 and term.name == "fun":
+                term = term._replace(name=f"the fun of term {index}")
+            if isinstance(term, float):
+                self.constant += weight * term
+            elif weight < 0:
+                subtracted.append(
+                    Part(-weight, term if isinstance(term, BlackBox) else term._as_subtracted())
+                )
+            elif isinstance(term, BlackBox):
+                black_boxes.append(term._replace(weight=weight))
+            else:
+                known = term._known(weight, shape)
+                self.known = known if self.known is None else self.known + known
+        if not black_boxes and self.known is None:
+            self.known = Known.zero(math.prod(shape))
+        self.oracle = CountedOracle(black_boxes, args, shape)
+        self.concave = Objective(subtracted, args, shape) if subtracted else None
+        if self.concave is not None:
+            self.concave.oracle.before_call = self.oracle.count
+
+    @property
+    def is_smooth(self) -> bool:
+        has_kinks = self.known is not None and not self.known.is_smooth
+        return not has_kinks and all(black_box.is_smooth for black_box in self.oracle.black_boxes)
+
+    def sample(self, x: Array, is_counted: bool = True) -> tuple[Evaluation, Sample | None]:
+        """The value at x, and what `complete` needs. No oracle is asked outside the domain."""
+        value, slope = (0.0, np.zeros(len(x))) if self.known is None else self.known.evaluate(x)
+        if not math.isfinite(value) and self.oracle.black_boxes:
+            self.oracle.before_call()
+            return Evaluation(x, value, slope, x[:0], x[:0], is_refused=self._refuses(x)), None
+        if is_counted:
+            self.oracle.count()
+        sample = self.oracle.sample(x)
+        is_refused = bool(sample.feasibility_cuts) or (
+            not math.isfinite(value) and self._refuses(x)
+        )
+        value += self.constant + float(sample.component_values.sum())
+        return Evaluation(x, value, slope, *sample[:2], sample.feasibility_cuts, is_refused), sample
+
+    def complete(
+        self, point: Evaluation, sample: Sample | None, lower: Array, upper: Array
+    ) -> Evaluation:
+        """Add the subgradients of the black boxes."""
+        if sample is None or not math.isfinite(point.value):
+            return point
+        slopes = self.oracle.slopes(point.x, sample, lower, upper)
+        subgradient = point.subgradient + _total(slopes)
+        return point._replace(subgradient=subgradient, slopes=slopes, primals=sample.primals)
+
+    def model_the_quadratics(self) -> None:
+        """Make a black box of them if there is none, for equalities to bend its cuts."""
+        if self.oracle.black_boxes or self.known is None:
+            return
+        smooth, zero = self.known.smooth, Known.zero(len(self.known.smooth.ridge))
+        self.oracle.black_boxes = [
+            BlackBox(lambda x, *_: smooth.evaluate(x.ravel()), True, is_ours=True)
+        ]
+        self.known = None if self.known.is_smooth else replace(self.known, smooth=zero.smooth)
+
+    def linearize_concave(self, x: Array, lower: Array, upper: Array) -> Linearization:
+        """Evaluate q, in a round that the caller counts."""
+        assert self.concave is not None
+        point = self.concave.complete(*self.concave.sample(x, is_counted=False), lower, upper)
+        self.oracle.value_eps = max(self.oracle.value_eps, self.concave.oracle.value_eps)
+        return Linearization(point.value, point.subgradient, float(point.component_values.sum()))
+
+    def value_size(self, point: Evaluation) -> float:
+        """The size of the terms that were added up in the value, which rounding acts on."""
+        of_oracles = np.abs(point.component_values) + np.abs(point.slopes) @ np.abs(point.x)
+        size = float(of_oracles.sum()) + abs(self.constant)
+        if self.known is None and point.concave is None:
+            return size
+        of_known = point.value - self.constant - float(point.component_values.sum())
+        if point.concave is not None:
+            of_known += point.concave.value
+            size += abs(point.concave.value) + float(np.abs(point.concave.slope) @ np.abs(point.x))
+        if self.known is None:
+            return size
+        return size + self.known.value_size(point.x, of_known)
+
+    def fresh_value(
+        self, x: Array, of_oracles: float, of_concave_oracles: float = 0.0
+    ) -> tuple[float, float]:
+        """The value at x from what the black boxes gave there, and the size of its terms."""
+        value, size = self.constant + of_oracles, abs(self.constant) + abs(of_oracles)
+        if self.known is not None:
+            of_known = self.known.fresh_value(x)
+            value += of_known
+            size += self.known.value_size(x, of_known)
+        if self.concave is None:
+            return value, size
+        subtracted, its_size = self.concave.fresh_value(x, of_concave_oracles)
+        return value - subtracted, size + its_size
+
+    def violation(self, x: Array) -> float:
+        """Of the constraints inside cvxpy terms."""
+        cones = self.known.cones if self.known else ()
+        return max((cone.violation(x) for cone in cones), default=0.0)
+
+    def _refuses(self, x: Array) -> bool:
+        return self.known is not None and not math.isfinite(self.known.others_value(x))

@@ -1,0 +1,195 @@
+"""The user's black boxes behind one checked, counted round."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from subproblems.linalg import EPS, Array
+
+from .batch import Batch, BlackBox, FeasibilityCut
+from .derivatives.autodiff import require_library
+from .derivatives.differences import central_differences
+from .executors import Only, Workers, workers_for
+from .inputs import describe
+from .primal import Primal, combination
+
+ORACLE_ROUNDING = 64  # units of precision that an oracle may lose in its own sums
+_MOST_BATCHES = 100  # about; more would cost an executor more than they balance its load
+_MOST_NUMBERS = 10**7  # in the slopes of all batches
+
+
+class Sample(NamedTuple):
+    """One round over the black boxes, added up for each model."""
+
+    component_values: Array
+    slopes: Array
+    bare: dict[int, float]  # the values of the black boxes that gave no subgradient
+    feasibility_cuts: list[FeasibilityCut]
+    primals: list[Primal | None]
+    value_eps: float
+    eps: float
+
+
+Round = Callable[[Array, Only], Sample]
+
+
+def check_callables(fun: Any, jac: Any, name: str = "fun") -> None:
+    if not callable(fun):
+        raise TypeError(f"{name} is {describe(fun)}; expected a callable")
+    if isinstance(jac, str):
+        require_library(jac)
+    elif not (jac is None or isinstance(jac, bool | np.bool_) or callable(jac)):
+        raise TypeError(
+            f"jac is {describe(jac)}; expected None, True, a callable, 'jax' or 'torch'"
+        )
+
+
+class CountedOracle:
+    """Calls the black boxes on private copies in the shape of x0, in sums of a fixed order.
+
+    Attributes
+    ----------
+    calls : int
+        A round over all black boxes is one.
+    models : int
+        The number of groups of neighbouring black boxes that are added up.
+    value_eps, eps : float
+        The coarsest floating-point precision that the values came in, and that anything did.
+    uses_differences : bool
+    shapes : dict
+        Those of the blocks' solutions, by the first block of each batch.
+    before_call : callable
+        Run before each round; it may raise to prevent it.
+    round : callable
+        Makes a round. A checkpoint puts itself in between.
+    """
+
+    def __init__(self, black_boxes: Sequence[BlackBox], args: Any, shape: tuple[int, ...]) -> None:
+        self.black_boxes, self._shape = black_boxes, shape
+        self._args = args if isinstance(args, tuple) else (args,)
+        self._users_error_state: Any = np.geterr()
+        self.calls, self.models = 0, min(len(black_boxes), 1)
+        self.value_eps = self.eps = EPS
+        self.uses_differences = False
+        self.shapes: dict[int, list[tuple[int, ...]]] = {}
+        self.before_call: Callable[[], None] = lambda: None
+        self.round: Round = self.ask
+        self.executor: Any = None
+        self.differences: Callable[..., Array] = central_differences
+        self._batches: list[Batch] = []
+        self._workers: Workers | None = None
+
+    @property
+    def has_coarse_differences(self) -> bool:
+        """Whether subgradients come from values in single precision, and so are mostly noise."""
+        return self.uses_differences and self.value_eps > EPS
+
+    def count(self) -> None:
+        self.before_call()
+        self.calls += 1
+
+    def sample(self, x: Array, only: Only = None) -> Sample:
+        """The values at x, and the subgradients that come with them. The caller counts it."""
+        sample = self.round(x, only) if self.black_boxes else self.ask(x, only)
+        self.value_eps = max(self.value_eps, sample.value_eps)
+        self.eps = max(self.eps, sample.eps, self.value_eps)
+        return sample
+
+    def slopes(self, x: Array, sample: Sample, lower: Array, upper: Array) -> Array:
+        """The sample's slopes, with finite differences for the black boxes that gave none."""
+        if not sample.bare:
+            return sample.slopes
+        self._start_differences(self.black_boxes[min(sample.bare)])
+
+        def values_at(y: Array) -> Array:
+            self.count()
+            return self.sample(y, frozenset(sample.bare)).component_values
+
+        models = [self._model_of(index) for index in sample.bare]
+        here = np.bincount(models, list(sample.bare.values()), self.models).astype(float)
+        return sample.slopes + self.differences(values_at, x, here, lower, upper, self.value_eps)
+
+    def ask(self, x: Array, only: Only) -> Sample:
+        """Make a round, whatever the budget or a checkpoint says."""
+        if self._workers is None:
+            self._batches = self._in_batches()
+            self._workers = workers_for(self._batches, self.executor)
+        component_values, slopes = (
+            np.zeros(self.models),
+            np.zeros((self.models, len(x) * (only is None))),
+        )
+        sample = Sample(component_values, slopes, {}, [], [None] * self.models, EPS, EPS)
+        for batch, answer in zip(self._batches, self._workers.answers(x, only), strict=True):
+            first, model = min(batch.black_boxes), self._model_of(min(batch.black_boxes))
+            component_values[model] += answer.value
+            slopes[model] += answer.slope
+            sample.bare.update(answer.bare)
+            sample.feasibility_cuts.extend(
+                answer.feasibility_cuts[: self.models - len(sample.feasibility_cuts)]
+            )  # as many as cuts
+            if answer.primal is not None and not answer.feasibility_cuts:
+                self._check_shapes(first, answer.shapes)
+                sample.primals[model] = combination(
+                    [(1, sample.primals[model]), (1, answer.primal)]
+                )
+            if answer.value_eps > sample.value_eps or answer.eps > sample.eps:
+                precisions = map(max, sample[-2:], (answer.value_eps, answer.eps))
+                sample = Sample(*sample[:-2], *precisions)
+        return sample
+
+    def close(self) -> None:
+        if self._workers is not None:
+            self._workers.close()
+
+    def call_user(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Run the user's code under the user's own handling of floating-point errors."""
+        with np.errstate(**self._users_error_state):
+            return function(*args)
+
+    def call_at(self, function: Callable[..., Any], x: Array) -> Any:
+        return self.call_user(function, x.reshape(self._shape).copy(), *self._args)
+
+    def _model_of(self, index: int) -> int:
+        return index * self.models // len(self.black_boxes)
+
+    def _in_batches(self) -> list[Batch]:
+        """They do not depend on the executor, and so neither does the rounding of the sums."""
+        most = min(_MOST_BATCHES, _MOST_NUMBERS // math.prod(self._shape))
+        count, parts = len(self.black_boxes), self.models * max(1, most // max(self.models, 1))
+        runs = groupby(range(count), lambda i: (i * parts // count, self.black_boxes[i].is_ours))
+        settings = (self._args, self._shape, self._users_error_state)
+        return [Batch({i: self.black_boxes[i] for i in run}, *settings) for _, run in runs]
+
+    def _check_shapes(self, first: int, shapes: list[tuple[int, ...]]) -> None:
+        earlier = self.shapes.setdefault(first, shapes)
+        if shapes != earlier:
+            i = next(i for i, shape in enumerate(shapes) if shape != earlier[i])
+            raise ValueError(
+                f"block {first + i} returned an x of shape {shapes[i]}; expected {earlier[i]} as "
+                "before, since its answers are averaged. Return None for x to do without"
+            )
+
+    def _start_differences(self, black_box: BlackBox) -> None:
+        is_first, self.uses_differences = not self.uses_differences, True
+        if is_first and self.differences is central_differences:
+            warn(
+                f"{black_box.name} returned no subgradient, so finite differences are used. They "
+                "are unreliable at kinks and the result is never OPTIMAL. Return (value, "
+                "subgradient), or pass jac. For a JAX or PyTorch function, wrap it as "
+                "Oracle(fun, jac='jax') or Oracle(fun, jac='torch'): SciPy's minimize drops such a "
+                "jac."
+            )
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn in the name of the first frame outside this package."""
+    package, frame, depth = Path(__file__).parents[1], inspect.currentframe(), 1
+    while frame is not None and package in Path(frame.f_code.co_filename).parents:
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)

@@ -1,0 +1,225 @@
+"""Sums, multiples and differences of terms, and the black box."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bundletr._problem.batch import BlackBox
+from bundletr._problem.derivatives.autodiff import Autodiff
+from bundletr._problem.inputs import describe, real_array
+from bundletr._problem.objective import Objective, Part
+from bundletr._problem.oracle import check_callables
+from subproblems.linalg import Array
+
+
+class Term:
+    """A part of an objective.
+
+    Terms add, subtract and scale by a number that is not negative. A plain callable or a number
+    may stand beside one. To add a kind of your own, use `Oracle`, `ProxTerm` or `CvxpyTerm`. A
+    subclass that defines ``__call__(x, *args)`` is a black box, like the function of an `Oracle`.
+    """
+
+    __array_ufunc__ = None  # so that a NumPy number times a term is a term
+    _eps = 0.0  # the precision of its subgradients, if they take a solve
+
+    def __call__(self, x: ArrayLike, *args: Any) -> tuple[float, Array]:
+        """The value at x, and a subgradient in the shape of x."""
+        point = real_array(x, "x")
+        value, slope = 0.0, np.zeros(point.shape)
+        for weight, term in self._parts():
+            if isinstance(term, BlackBox) and term.fun is self:  # by way of super().__call__
+                raise _undefined(self)
+            part_value, part_slope = _evaluate(term, point, args)
+            value, slope = value + weight * part_value, slope + weight * part_slope
+        return value, slope
+
+    def __add__(self, other: Any) -> Sum:
+        return Sum._of(self._parts() + parts_of(other, "the other summand"))
+
+    def __radd__(self, other: Any) -> Sum:
+        return Sum._of(parts_of(other, "the other summand") + self._parts())
+
+    def __sub__(self, other: Any) -> Sum:
+        return self + -Sum._of(parts_of(other, "the subtracted term"))
+
+    def __rsub__(self, other: Any) -> Sum:
+        return (-self).__radd__(other)
+
+    def __neg__(self) -> Sum:
+        return Sum._of(tuple(Part(-weight, term) for weight, term in self._parts()))
+
+    def __mul__(self, factor: Any) -> Sum:
+        factor = _factor(factor)
+        return Sum._of(tuple(Part(factor * weight, term) for weight, term in self._parts()))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> Sum:
+        return self * (1 / _factor(divisor))
+
+    def _parts(self) -> tuple[Part, ...]:
+        if hasattr(self, "_known"):
+            return (Part(1.0, self),)
+        if type(self).__call__ is Term.__call__:
+            raise _undefined(self)
+        return (Part(1.0, BlackBox(self, None)),)
+
+    def _as_subtracted(self) -> Any:
+        return (
+            BlackBox(lambda x, *_: self(x), True, name=repr(self), is_ours=True)
+            if self._eps
+            else self
+        )
+
+    def _others_slope(self, x: Array) -> Array | float:
+        """The part of a subgradient that a run does not need, and so does not compute."""
+        return 0.0
+
+
+class Oracle(Term):
+    """A black box, which the solver models by cuts.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns the value and any one subgradient. It may raise `OutsideDomain`.
+    jac : callable, bool, "jax" or "torch", optional
+        As for `minimize`. With the name of a library, `fun` is written in it and returns the value
+        alone.
+    """
+
+    def __init__(self, fun: Callable[..., Any], jac: bool | str | Callable[..., Any] | None = None):
+        check_callables(fun, jac)
+        self._box = BlackBox(fun, jac)
+
+    def __repr__(self) -> str:
+        return _name(self._box)
+
+    def _parts(self) -> tuple[Part, ...]:
+        return (Part(1.0, self._box),)
+
+
+class Sum(Term):
+    """A sum of terms or callables. The solver keeps a cutting-plane model for each black box.
+
+    Parameters
+    ----------
+    terms : iterable of Term or callable
+
+    Examples
+    --------
+    >>> distances = Sum(lambda x, c=c: (abs(x - c), np.sign(x - c)) for c in (1, 2, 7))
+    >>> distances([3.0])
+    (7.0, array([1.]))
+    """
+
+    def __init__(self, terms: Iterable[Term | Callable[..., Any]]) -> None:
+        if not isinstance(terms, Iterable):
+            raise TypeError(f"terms is {describe(terms)}; expected a list of terms or callables")
+        parts = [parts_of(term, f"terms[{i}]") for i, term in enumerate(terms)]
+        if not parts:
+            raise ValueError("terms is empty; expected at least one term or callable")
+        self._summands = tuple(part for some in parts for part in some)
+
+    @classmethod
+    def _of(cls, parts: tuple[Part, ...]) -> Sum:
+        total = cls.__new__(cls)
+        total._summands = tuple(
+            part for part in parts if part.weight or isinstance(part.term, Term)
+        )
+        return total
+
+    def __repr__(self) -> str:
+        if len(self._summands) > 6:
+            return f"Sum({len(self._summands)} terms)"
+        texts = (f"{_signed(weight)}{_name(term)}" for weight, term in self._summands)
+        return " ".join(texts).removeprefix("+ ") or "0"
+
+    def _parts(self) -> tuple[Part, ...]:
+        return self._summands
+
+
+def parts_of(given: Any, name: str) -> tuple[Part, ...]:
+    """The weighted terms of a term, a callable or a number."""
+    if isinstance(given, Term):
+        return given._parts()
+    if isinstance(given, numbers.Real):
+        if not math.isfinite(given):
+            raise ValueError(f"{name} is {given}; expected a finite number")
+        return (Part(1.0, float(given)),) if given else ()
+    if not callable(given) or (isinstance(given, type) and issubclass(given, Term)):
+        raise TypeError(f"{name} is {describe(given)}; expected a term, a callable or a number")
+    return (Part(1.0, BlackBox(given, None)),)
+
+
+def objective_parts(fun: Any, jac: Any) -> tuple[Part, ...]:
+    """The parts of what was given to `minimize`."""
+    check_callables(fun, jac)
+    if not isinstance(fun, Term):
+        return (Part(1.0, BlackBox(fun, jac)),)
+    if callable(jac) or isinstance(jac, str):
+        found = "a callable" if callable(jac) else repr(jac)
+        raise ValueError(f"jac is {found}, but fun is a term; give it as Oracle(fun, jac)")
+    return fun._parts()
+
+
+def differentiated(parts: Iterable[Part], autodiff: Autodiff) -> tuple[Part, ...]:
+    """The parts, with callables for every `jac` that names a library."""
+    return tuple(Part(weight, _differentiated(term, autodiff)) for weight, term in parts)
+
+
+def _differentiated(term: Any, autodiff: Autodiff) -> Any:
+    if not isinstance(term, BlackBox):
+        return term
+    if hasattr(term.fun, "_differentiated"):
+        return term._replace(fun=term.fun._differentiated(autodiff))
+    if not isinstance(term.jac, str):
+        return term
+    function = autodiff.wrap(term.fun, term.jac, term.name, is_scalar=True)
+    return term._replace(fun=function, jac=function.slope)
+
+
+def _evaluate(term: Any, x: Array, args: tuple[Any, ...]) -> tuple[float, Array]:
+    free = np.full(x.size, np.inf)
+    objective = Objective(differentiated([Part(1.0, term)], Autodiff(-free, free)), args, x.shape)
+    point = objective.complete(*objective.sample(x.ravel()), -free, free)
+    if not math.isfinite(point.value):
+        return point.value, np.full(x.shape, np.nan)
+    of_others = term._others_slope(x) if isinstance(term, Term) else 0.0
+    return point.value, point.subgradient.reshape(x.shape) + of_others
+
+
+def _undefined(term: Term) -> TypeError:
+    return TypeError(
+        f"{type(term).__name__} is a Term with no value of its own; expected a __call__(x) that "
+        "returns (value, subgradient). Or use Oracle(fun), or ProxTerm(value, prox)"
+    )
+
+
+def _factor(given: Any) -> float:
+    if np.ndim(given) == 0 and hasattr(given, "item"):
+        given = given.item()
+    if not isinstance(given, numbers.Real):
+        raise TypeError(f"a term is scaled by {describe(given)}; expected one number")
+    if not 0 <= float(given) < math.inf:
+        raise ValueError(f"a term is scaled by {given}; expected a finite number of at least 0")
+    return float(given)
+
+
+def _signed(weight: float) -> str:
+    return ("- " if weight < 0 else "+ ") + (f"{abs(weight):g} * " if abs(weight) != 1 else "")
+
+
+def _name(term: Any) -> str:
+    if isinstance(term, BlackBox) and hasattr(term.fun, "_term_name"):
+        return str(term.fun._term_name)
+    if isinstance(term, BlackBox):
+        return f"Oracle({getattr(term.fun, '__name__', type(term.fun).__name__)})"
+    return repr(term)

@@ -1,0 +1,122 @@
+"""A norm or a maximum of smooth functions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bundletr._problem.batch import BlackBox
+from bundletr._problem.derivatives.autodiff import Autodiff, require_library
+from bundletr._problem.inputs import as_jacobian, describe, precision, real_array, require_choice
+from bundletr._problem.objective import Part
+from subproblems.linalg import Array, Indices
+
+from .algebra import Term
+
+
+class Composite(Term):
+    """``outer(inner(x))``, where `inner` is smooth and has many values.
+
+    The method "trust-composite" models each of those values. To others it is a black box.
+
+    Parameters
+    ----------
+    outer : {"l1", "linf", "max"}
+        The sum of the absolute values, the largest of them, or the largest value.
+    inner : callable
+        ``inner(x, *args)`` returns m values.
+    jac : callable, "jax" or "torch", optional
+        ``jac(x, *args)`` returns their Jacobian, dense or sparse, of shape (m, n). Or name the
+        library that `inner` is written in. Without either, finite differences are used.
+
+    Examples
+    --------
+    >>> Composite("linf", lambda x: x**2 - 4, lambda x: np.diag(2 * x))([1.0, 2.0])
+    (3.0, array([-2.,  0.]))
+    """
+
+    def __init__(
+        self, outer: str, inner: Callable[..., Any], jac: str | Callable[..., Any] | None = None
+    ) -> None:
+        require_choice(outer, "outer", ("l1", "linf", "max"))
+        if not callable(inner):
+            raise TypeError(f"inner is {describe(inner)}; expected a callable")
+        if isinstance(jac, str):
+            require_library(jac)
+        elif not (jac is None or callable(jac)):
+            raise TypeError(f"jac is {describe(jac)}; expected a callable, 'jax', 'torch' or None")
+        self._pieces = Pieces(outer, inner, jac)
+
+    def __repr__(self) -> str:
+        return self._pieces._term_name
+
+    def _parts(self) -> tuple[Part, ...]:
+        return (Part(1.0, BlackBox(self._pieces, None)),)
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The black box of a `Composite`: a sum of maxima of its signed inner values."""
+
+    outer: str
+    inner: Callable[..., Any]
+    jac: Any  # the name of a library, until a run makes a callable of it
+
+    @property
+    def _term_name(self) -> str:
+        name = getattr(self.inner, "__name__", type(self.inner).__name__)
+        return f"Composite({self.outer!r}, {name})"
+
+    def _differentiated(self, autodiff: Autodiff) -> "Pieces":
+        if not isinstance(self.jac, str):
+            return self
+        function = autodiff.wrap(self.inner, self.jac, "inner")
+        return Pieces(self.outer, function, function.slope)
+
+    def __call__(self, x: Array, *args: Any) -> Any:
+        values = self.values(x.copy(), *args)
+        value = self.total(values)
+        if self.jac is None or not np.isfinite(value):
+            return value
+        jacobian = read_jacobian(self.jac(x, *args), len(values), x.shape)
+        if self.outer == "l1":
+            return value, np.sign(values) @ jacobian
+        top = np.argmax(self.signed(values))
+        return value, jacobian[top] if top < len(values) else -jacobian[top - len(values)]
+
+    def values(self, x: Array, *args: Any) -> Array:
+        """A flat copy of the inner values."""
+        given = self.inner(x, *args)
+        if isinstance(given, tuple) and len(given) == 2 and np.ndim(given[1]) > np.ndim(given[0]):
+            raise ValueError("inner returned a pair; expected the values, with the Jacobian in jac")
+        values = _read(given, "the result of inner").ravel()
+        if not values.size:
+            raise ValueError("inner returned no values; expected at least one")
+        return values
+
+    def total(self, values: Array) -> Any:
+        """The term's value, in the precision of the inner values."""
+        if not np.isfinite(values).all():
+            return np.inf if np.isinf(values).any() else np.nan
+        return np.abs(values).sum() if self.outer == "l1" else self.signed(values).max()
+
+    def signed(self, rows: Array) -> Array:
+        """The values or gradients of the pieces, from those of `inner`."""
+        return rows if self.outer == "max" else np.concatenate([rows, -rows])
+
+    def owners(self, m: int) -> Indices:
+        """The maximum that each piece belongs to."""
+        owners = np.arange(m) * (self.outer == "l1")
+        return owners if self.outer == "max" else np.tile(owners, 2)
+
+
+def read_jacobian(given: Any, m: int, shape: tuple[int, ...]) -> Array:
+    name = "the Jacobian from jac"
+    return as_jacobian(_read(given, name), m, shape, name)
+
+
+def _read(given: Any, name: str) -> Array:
+    """In single precision if it came so, for the oracle to notice."""
+    array = real_array(given, name)
+    return array.astype(np.float32) if precision(given) > precision(array) else array

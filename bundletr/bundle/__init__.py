@@ -1,1 +1,0 @@
-"""Bundle methods and their parts. Internal."""

@@ -1,1 +1,0 @@
-"""Saving a run as it goes, and resuming it. Internal."""

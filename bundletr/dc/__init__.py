@@ -1,1 +1,0 @@
-"""The proximal method for a difference of convex functions. Internal."""

@@ -1,1 +1,0 @@
-"""The ellipsoid trust-region bundle method."""

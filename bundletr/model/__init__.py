@@ -1,1 +1,0 @@
-"""The problem: checked input, the counted oracle and the constraints. Internal."""

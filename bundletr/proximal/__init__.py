@@ -1,1 +1,0 @@
-"""The proximal point method, with an inner solver for each kind of objective. Internal."""

@@ -1,1 +1,0 @@
-"""The one driver that every method runs on. Internal."""

@@ -1,1 +1,0 @@
-"""Methods for smooth objectives: line searches and trust regions."""

@@ -1,1 +1,0 @@
-"""The bundle subproblem with terms that are known exactly, and so need no cuts. Internal."""

@@ -1,1 +1,0 @@
-"""Trust-region steps: Aguila Fumey (1991), chapter II."""

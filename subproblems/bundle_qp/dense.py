@@ -1,0 +1,86 @@
+"""Solve a standard QP: reduce it, normalize it, ask the backend, check, repair."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg.lapack import dpstrf
+
+from subproblems.backends import Backend, QuadraticProgram
+from subproblems.clock import check_time
+from subproblems.linalg import Array, or_one
+
+from .pivots import repair
+from .standard import Answer, StandardQP
+from .wide import WideRows
+
+_FAR = 1e12  # in normalized units, a limit this far away cannot bind and only upsets solvers
+_STEEP = 1e6  # with many models and such rows, a solver can cycle for seconds where pivots do not
+
+
+def solve_dense(qp: StandardQP, start: Array, backend: Backend) -> Answer:
+    """Derive the step from the backend's multipliers, and pivot if it fails the check."""
+    check_time()
+    y = _ask_backend(qp, start, backend)
+    answer = qp.check_multipliers(y)
+    if answer.converged:
+        return answer
+    y = max(y, start, key=qp.dual_value)
+    if isinstance(qp.rows, WideRows):  # pivots copy the rows, so short ones are tried first
+        y = repair(replace(qp, rows=qp.rows.triangle()), y).y
+        if (answer := qp.check_multipliers(y)).converged:
+            return answer
+    return repair(qp, y)
+
+
+def gram_factor(gram: Array) -> Array:
+    """A matrix F with ``F @ F.T == gram`` and as few columns as the rank, but at least one."""
+    norms = or_one(np.sqrt(np.maximum(np.diag(gram), 0.0)))
+    triangle, order, rank, _ = dpstrf(gram / np.outer(norms, norms), lower=1)
+    factor = np.zeros((len(gram), max(rank, 1)))
+    factor[order - 1, :rank] = np.tril(triangle)[:, :rank]
+    return np.asarray(factor * norms[:, None])
+
+
+def _ask_backend(qp: StandardQP, start: Array, backend: Backend) -> Array:
+    """The backend's multipliers, made dual feasible; `start` if it has none."""
+    program, units = _normalized(qp, start)
+    if qp.models.count > 1 and np.abs(program.rows).max() > _STEEP:
+        return start
+    solution = backend.solve(program)
+    if solution is None:
+        return start
+    y = np.asarray(solution.multipliers, dtype=float)
+    # Interior-point and splitting solvers leave small multipliers on rows that are slack.
+    slack = np.abs(program.rows @ solution.x - np.where(y > 0, program.upper, program.lower))
+    active = (np.abs(y) > slack) | (program.lower == program.upper)
+    return qp.dual_feasible(np.where(active, y * units, 0.0))
+
+
+def _normalized(qp: StandardQP, start: Array) -> tuple[QuadraticProgram, Array]:
+    """The QP in units of the expected decrease, and the units of its multipliers.
+
+    The multipliers depend on the rows only through their inner products, so long rows are
+    replaced by a factor of their Gram matrix: the backend's work does not grow with n.
+    """
+    (count, n), k, models = qp.rows.shape, qp.cuts, qp.models.count
+    rows = qp.rows if n <= 2 * count else gram_factor(qp.gram)
+    unit, width = _expected_decrease(qp, start, start @ rows), rows.shape[1]
+    divisor = np.full(count, unit)  # cuts keep the coefficient -1 on v
+    if count > k:  # other rows get unit length
+        divisor[k:] = or_one(qp.norms[k:]) * unit**0.5
+    lower, upper, units = qp.lower / divisor, qp.upper / divisor, unit / divisor
+    if count > k:
+        lower[lower < -_FAR], upper[k:][upper[k:] > _FAR] = -np.inf, np.inf
+    matrix, level = np.empty((count, width + models)), np.zeros(width + models)
+    matrix[:, :width], matrix[:, width:] = rows * (units / unit**0.5)[:, None], 0.0
+    matrix[np.arange(k), width + qp.models.owners], level[width:] = -1.0, 1.0
+    return QuadraticProgram(np.diag(1 - level), level, matrix, lower, upper, start / units), units
+
+
+def _expected_decrease(qp: StandardQP, start: Array, pull: Array) -> float:
+    """The size of (IV.1.13) for these multipliers, or of the move that the rows force."""
+    expected, k = float(pull.dot(pull)) + abs(qp.support(start)), qp.cuts
+    if len(start) > k:
+        forced = np.maximum(qp.lower[k:], -qp.upper[k:]) / or_one(qp.norms[k:])
+        expected = max(expected, forced.max(initial=0.0) ** 2)
+    return max(expected, qp.accuracy.absolute) or 1.0

@@ -1,0 +1,182 @@
+"""The bundle QP with t and the metric absorbed into the variables, and the check of an answer."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from subproblems.linalg import (
+    EPS,
+    Array,
+    Indices,
+    Matrix,
+    admissible,
+    excess,
+    length,
+    or_one,
+    row_norms,
+    support,
+)
+
+from .wide import WideRows
+
+ROUNDING = 16 * EPS  # of an inner product, relative to the norms of its factors
+
+
+class Models:
+    """Sums and maxima over the cuts of each model. Every model must own a cut."""
+
+    def __init__(self, owners: Indices) -> None:
+        self.owners = owners
+        self.count = int(owners.max()) + 1 if np.count_nonzero(owners) else min(len(owners), 1)
+
+    def sums(self, per_cut: Array) -> Array:
+        if self.count == 1:
+            return per_cut.sum(keepdims=True)
+        return np.asarray(np.bincount(self.owners, per_cut, self.count), dtype=float)
+
+    def maxima(self, per_cut: Array) -> Array:
+        if self.count == 1:
+            return per_cut.max(keepdims=True)
+        maxima = np.full(self.count, -np.inf)
+        np.maximum.at(maxima, self.owners, per_cut)
+        return maxima
+
+    def height(self, per_cut: Array) -> float:
+        """The sum of the maxima."""
+        return float(per_cut.max() if self.count == 1 else self.maxima(per_cut).sum())
+
+    def least(self, per_cut: Array) -> Indices:
+        """For each model, the first of its cuts with the least value."""
+        if self.count == 1:
+            return np.array([per_cut.argmin()])
+        order = np.lexsort((per_cut, self.owners))
+        return order[np.searchsorted(self.owners[order], np.arange(self.count))]
+
+    def centred(self, heights: Array, weights: Array) -> Array:
+        """The heights less each model's weighted mean, which only moves that model's level."""
+        means = weights @ heights if self.count == 1 else self.sums(weights * heights)[self.owners]
+        return np.asarray(heights - means)
+
+    def membership(self) -> Array:
+        """The matrix with a row per cut and a 1 in the column of its model."""
+        return np.asarray(self.owners[:, None] == np.arange(self.count), dtype=float)
+
+
+class Answer(NamedTuple):
+    """A primal point, one multiplier per row, and whether the pair passed the check."""
+
+    z: Array
+    y: Array
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """The duality gap that is accepted."""
+
+    relative: float
+    absolute: float
+
+    def allowance(self, decrease: float) -> float:
+        return self.relative * decrease + self.absolute
+
+
+@dataclass(frozen=True)
+class StandardQP:
+    """Minimize ``sum(v) + 0.5 * z @ z`` over z and one level v for each model.
+
+    The first `cuts` rows say ``row @ z - v[owner] <= upper``. The others say
+    ``lower <= row @ z <= upper`` and may miss by their `leeway`. For multipliers y that lie on
+    the unit simplex for the cuts of each model, ``z = -rows.T @ y`` (IV.1.12).
+    """
+
+    rows: Matrix  # an array, or WideRows
+    lower: Array
+    upper: Array
+    leeway: Array
+    models: Models
+    accuracy: Accuracy
+
+    @property
+    def cuts(self) -> int:
+        return len(self.models.owners)
+
+    @cached_property
+    def norms(self) -> Array:
+        if isinstance(self.rows, WideRows):
+            return np.sqrt(np.diag(self.rows.gram))
+        return row_norms(self.rows)
+
+    @cached_property
+    def zero_length(self) -> float:
+        """A shorter z is what cancellation leaves of the cuts, so its own digits mean nothing."""
+        return EPS * float(-self.models.maxima(-self.norms[: self.cuts]).sum())
+
+    @property
+    def gram(self) -> Array:
+        return self.rows.gram if isinstance(self.rows, WideRows) else self.rows @ self.rows.T
+
+    def dual_feasible(self, y: Array) -> Array:
+        """Clip and renormalize multipliers, so that what is derived from them is valid."""
+        y = self.without_noise(admissible(y, self.lower, self.upper))
+        totals = self.models.sums(y[: self.cuts])
+        if np.count_nonzero(totals) < len(totals):
+            y[self.models.least(self.upper[: self.cuts])[totals == 0]] = 1.0
+            totals = or_one(totals)
+        if len(totals) == 1:
+            return y / totals
+        y[: self.cuts] /= totals[self.models.owners]
+        y[self.cuts :] /= totals.mean()
+        return y
+
+    def as_start(self, y: Array) -> Array:
+        """The same, but at little cost for the weights of the last subproblem's cuts."""
+        is_plain = self.models.count == 1 and len(y) == self.cuts
+        is_feasible = is_plain and abs(y.sum() - 1) <= ROUNDING and not np.count_nonzero(y < 0)
+        return y if is_feasible else self.dual_feasible(y)
+
+    def without_noise(self, y: Array) -> Array:
+        """Zero the multipliers that are lost in the rounding of the sums that they enter."""
+        sizes, k = np.abs(y), self.cuts
+        is_noise = sizes * self.norms <= 4 * EPS * sizes.dot(self.norms)
+        if np.count_nonzero(y[is_noise]) == 0:
+            return y
+        is_noise[:k] &= sizes[:k] <= ROUNDING * self.models.sums(sizes[:k])[self.models.owners]
+        return np.where(is_noise, 0.0, y)
+
+    def support(self, y: Array) -> float:
+        k = self.cuts
+        return float(y[:k].dot(self.upper[:k])) + support(y[k:], self.lower[k:], self.upper[k:])
+
+    def dual_value(self, y: Array) -> float:
+        z = y @ self.rows
+        return -0.5 * float(z @ z) - self.support(y)
+
+    def misses(self, z: Array) -> Array:
+        """By how much z passes each limit beyond leeway and rounding; for a cut, its height."""
+        values = self.rows @ z
+        rounding = ROUNDING * max(length(z), self.zero_length) * self.norms
+        misses = values - self.upper - rounding
+        if len(misses) > self.cuts:
+            slack, k = self.leeway + rounding, self.cuts
+            misses[k:] = excess(values, self.lower - slack, self.upper + slack)[k:]
+        return misses
+
+    def check_multipliers(self, y: Array) -> Answer:
+        """Check the step that y gives."""
+        z = -(y @ self.rows)
+        return self.check(z, y, -0.5 * float(z @ z) - self.support(y))
+
+    def check(self, z: Array, y: Array, dual_value: float | None = None) -> Answer:
+        """Accept z if it meets the rows and its value is close to the dual value of y."""
+        if dual_value is None:
+            dual_value = self.dual_value(y)
+        misses, square = self.misses(z), float(z @ z)
+        height = self.models.height(misses[: self.cuts])
+        gap = height + 0.5 * square - dual_value
+        close = gap <= self.accuracy.allowance(max(square, abs(dual_value)))
+        return Answer(z, y, close and not np.count_nonzero(misses[self.cuts :]))

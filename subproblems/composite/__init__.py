@@ -1,0 +1,19 @@
+"""The bundle subproblem with terms that are known exactly, and so need no cuts. Internal."""
+
+from .conic import has_no_step as has_no_step
+from .dispatch import (
+    solve_composite as solve_composite,
+    solve_without_newton as solve_without_newton,
+)
+from .known import Known as Known, NormsAsProx as NormsAsProx, Prox as Prox
+from .newton import DualNewton as DualNewton
+from .newton_systems import Face as Face, hessian_pays as hessian_pays
+from .norms import Box as Box, Norms as Norms, shrink as shrink
+from .scaled_cvxpy import CONIC_PRECISION as CONIC_PRECISION, run as run
+from .smooth import Form as Form, Loss as Loss, Smooth as Smooth, column_squares as column_squares
+from .statement import (
+    CompositeQP as CompositeQP,
+    CompositeStep as CompositeStep,
+    Duals as Duals,
+    Minorant as Minorant,
+)

@@ -1,0 +1,179 @@
+"""The whole subproblem through cvxpy: for its own terms, and wherever the other routes fail."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from subproblems.bundle_qp.routes import Multipliers
+from subproblems.linalg import Array, Matrix, admissible, or_one, row_norms
+
+from .scaled_cvxpy import CONIC_PRECISION, Outcome, run
+from .statement import CompositeQP, CompositeStep, Duals, Minorant
+
+_FAR = 1e12  # a limit that is so many steps away cannot bind, and only upsets the solver
+_SLACK = 1e-6  # a smaller ratio of a multiplier to its slack is the trace of an interior point
+
+
+def solve_conic(qp: CompositeQP, start: Duals) -> CompositeStep:
+    """Solve a subproblem that has no proxes, in units of the possible step or else of x."""
+    reach = _reach(qp)
+    step, size = _solve(qp, start, reach), float(np.abs(qp.x).max())
+    if step.converged or not 0 < size < reach / 10:
+        return step
+    return min(step, _solve(qp, start, size), key=lambda one: (not one.converged, one.error))
+
+
+def _widths(qp: CompositeQP) -> Array:
+    return row_norms(qp.factor) if qp.factor.ndim == 2 else qp.factor
+
+
+def _allowed(qp: CompositeQP) -> float:
+    """The step that t allows for a gain of the size of the objective."""
+    return math.sqrt(qp.scale or 1.0) * float(_widths(qp).max())
+
+
+def _reach(qp: CompositeQP) -> float:
+    return max(float(np.abs(qp.x).max()), min(_allowed(qp), qp.length))
+
+
+def _solve(qp: CompositeQP, start: Duals, unit: float) -> CompositeStep:
+    """The slope of h is taken to be the one that makes d stationary."""
+    program = _Program(qp, unit)
+    solver_error = program.run(program.problem).error * program.size
+    if solver_error == math.inf:
+        zero = np.zeros(len(qp.x))
+        return qp.step(zero, zero, start, Minorant(zero, math.inf))
+    d, multipliers = program.d.value, program.multipliers()
+    weights, rows, bounds = multipliers
+    slope = -program.proximity_slope() - weights @ qp.cuts - rows @ qp.region.rows - bounds
+    error = float(slope @ d) - program.change_in_known() + solver_error
+    landed = qp.landed(d, CONIC_PRECISION * program.size, fraction=1e-6)
+    step = qp.step(landed, d, start._replace(multipliers=multipliers), Minorant(slope, error))
+    accepted = max(qp.allowance(step), 100 * CONIC_PRECISION * program.size)
+    return replace(step, converged=solver_error <= accepted)
+
+
+def has_no_step(qp: CompositeQP) -> bool:
+    """Whether the solver proves that no allowed step ends in the domain of the cones."""
+    import cvxpy as cp
+
+    program = _Program(qp, _reach(qp))
+    implied = [one for cone in qp.known.cones for one in cone.expression.domain]
+    feasibility = cp.Problem(cp.Minimize(0), [*program.problem.constraints, *implied])
+    return program.run(feasibility).is_infeasible
+
+
+class _Program:
+    """The subproblem in cvxpy, with a cost of size 1 and all variables of the size of x."""
+
+    def __init__(self, qp: CompositeQP, unit: float) -> None:
+        import cvxpy as cp
+
+        self._qp, region, n = qp, qp.region, len(qp.x)
+        self.size, self._unit, widths = qp.scale or 1.0, unit, _widths(qp)
+        self._stretch = min(_allowed(qp) / unit, 1.0) / widths.max()
+        self._z, factor = cp.Variable(n), self._stretch * qp.factor
+        self.d = factor @ self._z if factor.ndim == 2 else cp.multiply(factor, self._z)
+        identity, steps = sparse.eye_array(n, format="csr"), (self.d, self._stretch * widths)
+        self._limits = [
+            _Limits(region.rows, region.row_lower, region.row_upper, *steps, self._unit),
+            _Limits(identity, region.lower, region.upper, *steps, self._unit),
+        ]
+        self._known, constraints = self._known_terms()
+        constraints += [one for limits in self._limits for one in limits.constraints]
+        cost = self._known + self._stretch**2 / (2 * self.size) * cp.sum_squares(self._z)
+        if len(qp.cuts):
+            levels, factor = cp.Variable(qp.models.count), self._unit / self.size
+            self._cuts = factor * qp.cuts @ self.d - factor * qp.errors <= levels[qp.owners]
+            cost, constraints = cost + cp.sum(levels) / self._unit, [*constraints, self._cuts]
+        self.problem = cp.Problem(cp.Minimize(cost), constraints)
+
+    def run(self, problem: Any) -> Outcome:
+        solver = getattr(self._qp.backend, "solver", "CLARABEL")
+        return run(problem, self._unit, solver, _reach(self._qp) / self._unit)
+
+    def multipliers(self) -> Multipliers:
+        qp, weights = self._qp, np.zeros(0)
+        if len(qp.cuts):
+            weights = self._unit * np.atleast_1d(self._cuts.dual_value).clip(0)
+            weights *= weights > _SLACK * np.abs(self._cuts.expr.value) / self._unit
+            weights /= or_one(qp.models.sums(weights))[qp.owners]
+        rows, bounds = (self.size * limits.multipliers() for limits in self._limits)
+        return Multipliers(weights, rows, bounds)
+
+    def proximity_slope(self) -> Array:
+        factor, z = self._qp.factor, self._stretch * self._z.value
+        return np.linalg.solve(factor.T, z) if factor.ndim == 2 else z / factor
+
+    def change_in_known(self) -> float:
+        qp = self._qp
+        return self.size * float(self._known.value) - qp.norms_value - qp.cones_value
+
+    def _known_terms(self) -> tuple[Any, list[Any]]:
+        import cvxpy as cp
+
+        total, constraints, end = self._quadratics() + self._norms(), [], self._qp.x + self.d
+        for cone in self._qp.known.cones:
+            total += cone.expression / self.size
+            constraints += [cp.vec(cone.variable, order="C") == end, *cone.constraints]
+        return total, constraints
+
+    def _quadratics(self) -> Any:
+        """Their change along d."""
+        import cvxpy as cp
+
+        smooth, d, half = self._qp.known.smooth, self.d, 1 / (2 * self.size)
+        total = self._qp.gradient / self.size @ d
+        roots = [(sparse.diags_array(np.sqrt(smooth.ridge)), 1.0)] * bool(smooth.ridge.any())
+        roots += [(loss.matrix, loss.weight) for loss in smooth.losses if len(loss.target)]
+        for matrix, weight in roots:
+            residuals = self._unit * math.sqrt(weight * half) * (matrix @ d)
+            total += cp.sum_squares(residuals) / self._unit**2
+        for matrix, weight in smooth.forms:
+            total += weight * half * cp.quad_form(d, matrix, assume_PSD=True)
+        return total
+
+    def _norms(self) -> Any:
+        import cvxpy as cp
+
+        norms, x, factor = self._qp.known.norms, self._qp.x + self.d, self._unit / self.size
+        kinks, total = np.flatnonzero(norms.weights), 0.0
+        if len(kinks):
+            total += cp.norm1(cp.multiply(factor * norms.weights[kinks], x[kinks]))
+        order, counts = np.argsort(norms.labels, kind="stable"), np.bincount(norms.labels)
+        for count in np.unique(counts[1:]):  # groups of one size make one matrix
+            members = order[(counts[norms.labels[order]] == count) & (norms.labels[order] > 0)]
+            scaled = cp.multiply(factor * norms.group_weights[norms.labels[members]], x[members])
+            total += cp.sum(cp.norm(cp.reshape(scaled, (-1, int(count)), order="C"), 2, axis=1))
+        return total / self._unit
+
+
+class _Limits:
+    """``lower <= rows @ d <= upper``, for a d whose entries are `widths` times `unit` in size."""
+
+    def __init__(
+        self, rows: Matrix, lower: Array, upper: Array, d: Any, widths: Array, unit: float
+    ) -> None:
+        self._lower, self._upper, self._unit = lower, upper, unit
+        sizes, equal = or_one(abs(rows) @ widths), lower == upper
+        self._parts = []
+        for sign, limits, chosen in ((0, upper, equal), (1, upper, ~equal), (-1, lower, ~equal)):
+            at = np.flatnonzero(
+                chosen & np.isfinite(limits) & (sign * limits < _FAR * unit * sizes)
+            )
+            if len(at):
+                # A row far from its limit is shrunk, or the solver would take that for its scale.
+                factors = (sign or 1) / np.maximum(sizes[at], sign * limits[at] / unit)
+                miss = (sparse.diags_array(factors) @ rows[at]) @ d - factors * limits[at]
+                self._parts.append((at, factors, miss <= 0 if sign else miss == 0))
+        self.constraints = [constraint for *_, constraint in self._parts]
+
+    def multipliers(self) -> Array:
+        total = np.zeros(len(self._lower))
+        for at, factors, constraint in self._parts:
+            duals, slacks = constraint.dual_value, np.abs(constraint.expr.value)
+            total[at] += factors * duals * (np.abs(duals) * self._unit**2 > _SLACK * slacks)
+        return admissible(total, self._lower, self._upper)

@@ -1,0 +1,55 @@
+"""The set of allowed points or steps."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from .linalg import Array, Indices, Matrix, support
+
+
+@dataclass(frozen=True)
+class Polyhedron:
+    """The set ``row_lower <= rows @ x <= row_upper``, ``lower <= x <= upper``.
+
+    Equal limits make an equality and an infinite limit is absent. Rows may be dependent.
+
+    Attributes
+    ----------
+    rows : ndarray or sparse array, shape (m, n)
+    row_lower, row_upper : ndarray, shape (m,)
+    lower, upper : ndarray, shape (n,)
+    """
+
+    rows: Matrix
+    row_lower: Array
+    row_upper: Array
+    lower: Array
+    upper: Array
+
+    @classmethod
+    def whole_space(cls, n: int) -> Polyhedron:
+        """The polyhedron with no rows and no bounds."""
+        none = np.zeros(0)
+        return cls(np.zeros((0, n)), none, none, np.full(n, -np.inf), np.full(n, np.inf))
+
+    def with_rows(self, rows: Array, lower: Array, upper: Array) -> Polyhedron:
+        """The part of this set where also ``lower <= rows @ x <= upper``."""
+        blocks = [self.rows, rows]
+        stacked = sparse.vstack(blocks, "csr") if sparse.issparse(self.rows) else np.vstack(blocks)
+        row_lower = np.append(self.row_lower, lower)
+        return Polyhedron(
+            stacked, row_lower, np.append(self.row_upper, upper), self.lower, self.upper
+        )
+
+    def restricted(self, columns: Indices) -> Polyhedron:
+        """The set of these coordinates, with the others at zero."""
+        limits = (self.row_lower, self.row_upper, self.lower[columns], self.upper[columns])
+        return Polyhedron(self.rows[:, columns], *limits)
+
+    def support(self, row_multipliers: Array, bound_multipliers: Array) -> float:
+        """An upper bound on ``(rows.T @ row_multipliers + bound_multipliers) @ x`` in the set."""
+        of_rows = support(row_multipliers, self.row_lower, self.row_upper)
+        return of_rows + support(bound_multipliers, self.lower, self.upper)
