@@ -92,6 +92,7 @@ def check_kkt(
     require_number(tol, "tol")
     problem = Problem(fun, x, jac, args, bounds, constraints, hess)
     require_smooth(problem, "check_kkt", ANY_CONSTRAINTS)
+    problem.assume_smooth()
     with np.errstate(all="ignore"):
         point, rows = problem.evaluate_starts(None)[0], Rows(problem)
         tangents = rows.at(point.x, point.limits)

@@ -130,15 +130,15 @@ def _with_the_bound(callback: Callable[[Step], object], step: Step) -> object:
 
 
 def _present(coupling: Coupling, solver: DualSolver, dual: Result) -> Decomposition:
-    state = solver.state
-    primal, usage = recover(state.model.bundle)
-    best = state.problem.best
+    problem, bundle = solver.run.problem, solver.run.model.bundle
+    primal, usage = recover(bundle)
+    best = problem.best
     is_proven = solver.is_exact and np.isfinite(dual.fun)
     result = Decomposition(
         {name: dual[name] for name in ("status", "success", "message", "method", "nfev", "nit")},
         lower_bound=-best.of_oracles - coupling.charge(best.x) if is_proven else -np.inf,
         prices=dual.x,
-        x=None if primal is None else _by_block(primal, state.problem.oracle.shapes),
+        x=None if primal is None else _by_block(primal, problem.oracle.shapes),
         fun=np.nan if primal is None else primal.cost,
         usage=usage,
         maxcv=float(coupling.violations(usage).max()),

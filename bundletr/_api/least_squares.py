@@ -81,7 +81,8 @@ def least_squares(
     problem = Problem(residuals, x0, None if isinstance(jac, str) else jac, args, bounds, ())
     if isinstance(jac, str):
         function = problem.autodiff.wrap(residuals, jac, "residuals")
-        problem.oracle.black_boxes = [BlackBox(function, function.slope)]
+        black_box = BlackBox(function, function.slope)
+        problem = problem.with_objective(problem.objective.with_black_boxes([black_box]))
     budgets = (maxfev, maxiter, time_limit)
     options = RunOptions(tol, budgets, callback, progress, warm_start, checkpoint, None)
     return run(problem, METHODS[method], options, present=_present)

@@ -33,7 +33,7 @@ def reject_unknown(unknown: dict[str, Any], entry_point: Callable[..., Any]) -> 
 
 
 def run(
-    problem: Problem,
+    stated: Problem,
     method: Method,
     options: RunOptions,
     new_solver: Callable[[Any, Problem, float, Any], Solver] | None = None,
@@ -41,6 +41,7 @@ def run(
 ) -> Any:
     """Run the method's own solver, or another that is built on it and whose result is reworded."""
     tol = DEFAULT_TOL if options.tol is None else require_number(options.tol, "tol")
+    problem = method._prepared(stated)
     problem.use_executor(options.executor)
     budget, progress = Budget(*options.budgets), Progress(options.progress)
     driver = Driver(problem, tol, budget, options.callback, progress, present)
@@ -50,7 +51,9 @@ def run(
             raise ValueError(
                 f"{method._label} cannot take a checkpoint; the bundle, proximal and DC methods can"
             )
-        checkpoint = Checkpoint(options.checkpoint, problem, f"{method._settings()}, tol={tol!r}")
+        checkpoint = Checkpoint(
+            options.checkpoint, stated, problem, f"{method._settings()}, tol={tol!r}"
+        )
         warm_start = checkpoint.warm_start(warm_start)
     solver = (new_solver or type(method)._solver)(method, problem, tol, warm_start)
     try:

@@ -1,104 +1,319 @@
-"""The inner algorithm IV.2.2 of Aguila Fumey (1991): bisect on t to a serious or a null step."""
+"""The inner algorithm IV.2.2 of Aguila Fumey (1991): serious or null, and the next t.
 
+`Bisection` is the algorithm, and a subclass gives its tests. `AdaptiveBisection` is the default: to
+try another descent test or another rule for t, change it there.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
 
-Kind = Literal[
-    "serious",
-    "null",
-    "longer",
-    "shorter",
-    "probe",
-    "audit",
-    "landing",
-    "failed",
-    "outside",
-    "jump",
-    "boost",
-    "escape",
-]
+from bundletr._problem.inputs import require_count, require_number
 
-
-class Trial(NamedTuple):
-    """What a trial step showed. Decreases are those of the merit function, and positive."""
-
-    predicted: float
-    actual: float
-    slope: float  # of the merit function along the step, at the trial point
-    error: float  # the linearization error of the new cut
-    proximity: float  # |d|**2 / (2 t)
-    merged: bool  # whether the bundle had to merge cuts to take the new one
-    negligible: float = 0.0  # an error in the value that `tol` does not see
-    bonus: float = 0.0  # the part of `actual` that came from q exceeding its cut
-    is_rough: bool = False  # whether more cuts may never make the model exact at this step
-
-
-class Violation(NamedTuple):
-    """How infeasible the centre is."""
-
-    residual: float  # the norm of h(x)
-    distance: float  # to a feasible point
+from . import constants
+from .interfaces import Kind, MasterStep, ProximalTerm, Situation, Solve, Trial, Violation
 
 
 class Bisection(ABC):
-    """The bracket on t, and the four outcomes of a trial. A scheme supplies the parameters.
+    """t, its bracket, and the fraction of a step that is tried.
 
-    The cut of every trial is kept, whatever the outcome.
+    If a convex f does not fall on a part of a step, the cut from there refutes the whole step as
+    well as one from its end. That serves twice. After a value that is not finite, ever smaller
+    parts of the same step are tried. And a step that the stopping test asks for can be a million
+    times longer than those before it, so that a cut from its end has too large an error to serve in
+    the certificate. Such a step is probed at a short length first.
     """
 
-    interval: tuple[float, float]
-    is_fixed = False  # whether the user chose t
-    follows_the_metric = False  # whether the metric may learn a scale, and change t for it
-    needs_one_metric = False  # for all the trials from one centre
+    t: float
+    lower: float  # the bracket: t^L and t^U of the thesis
+    upper: float
+    interval = (0.0, math.inf)  # the bracket after a serious or null step
+    is_prescribed = False
 
-    def __init__(self, t: float) -> None:
-        self.jump(t)
+    def __init__(self, first_t: float | None = None) -> None:
+        self._first_t = first_t
+        self._failures = 0  # values in a row that were not finite
+        self._refusals = 0  # trials in a row that a feasibility cut has cut off
+        self._probe_length = math.inf  # in the metric
+        self.start(1.0, 1.0)  # until a point with a finite value gives a scale
 
-    def jump(self, t: float) -> None:
-        """Go on from a t that was chosen elsewhere, with a new bracket."""
-        self.t = t
-        self.lower, self.upper = self.interval
+    # Algorithm IV.2.2
 
-    def rescale(self, factor: float) -> None:
-        self.t, self.lower, self.upper = factor * self.t, factor * self.lower, factor * self.upper
+    def start(self, t: float, radius: float) -> None:
+        """Step 0."""
+        self.set_t(self._first_t or t)
 
-    def retreat(self, fraction: float) -> None:
-        """Only this fraction of the step gave a finite value, so no longer step is sought."""
-        self.jump(self.t * min(1.0, 2 * fraction))
-        self.upper = self.t
+    def propose(self, solve: Solve, situation: Situation) -> MasterStep:
+        """Steps 1 and 2."""
+        return solve(ProximalTerm(self.t))
 
     def judge(self, trial: Trial) -> Kind:
-        """Classify the trial, which was made with ``self.t``, and choose the next t."""
-        kind: Kind
-        if self._decreases_enough(trial):  # (IV.2.7.a)
-            kind = "serious" if self._is_long_enough(trial) else "longer"  # (IV.2.7.b)
-        else:  # (IV.2.8.a)
-            kind = "null" if self._is_short_enough(trial) else "shorter"  # (IV.2.8.b)
-        if kind == "longer":
+        """Step 3, and the bisection of diagram 1."""
+        if self._was_a_probe(trial):
+            return Kind.PROBE
+        if self.decreases_enough(trial):
+            kind = Kind.SERIOUS if self.is_long_enough(trial) else Kind.LONGER
+        else:
+            kind = Kind.NULL if self.is_short_enough(trial) else Kind.SHORTER
+        if kind is Kind.LONGER:
             self.lower = self.t
-        elif kind == "shorter":
+        elif kind is Kind.SHORTER:
             self.upper = self.t
         else:
-            self.jump(self.t)
-        self.t = self._next_t(kind, trial)
+            self.lower, self.upper = self.interval
+        self.t = self.next_t(kind, trial)
         return kind
 
     @abstractmethod
     def weight(self, violation: Violation) -> float:
-        """β, the fraction of the violation that the next step removes."""
+        """β of (IV.0.1)."""
 
     @abstractmethod
-    def _decreases_enough(self, trial: Trial) -> bool: ...
+    def decreases_enough(self, trial: Trial) -> bool:
+        """The descent test (IV.2.7.a), whose opposite is (IV.2.8.a)."""
 
     @abstractmethod
-    def _is_long_enough(self, trial: Trial) -> bool: ...
+    def is_long_enough(self, trial: Trial) -> bool:
+        """(IV.2.7.b): a larger t would not gain much more."""
 
     @abstractmethod
-    def _is_short_enough(self, trial: Trial) -> bool: ...
+    def is_short_enough(self, trial: Trial) -> bool:
+        """(IV.2.8.b): the new cut improves the model near the centre."""
 
     @abstractmethod
-    def _next_t(self, kind: Kind, trial: Trial) -> float: ...
+    def next_t(self, kind: Kind, trial: Trial) -> float:
+        """Within the bracket, which has just been updated."""
+
+    # What the other parts ask for
+
+    @property
+    def columns(self) -> dict[str, float]:
+        return {}
+
+    def set_t(self, t: float) -> None:
+        self.t = t
+        self.lower, self.upper = self.interval
+
+    def rescale(self, factor: float) -> None:
+        self.t *= factor
+        self.lower *= factor
+        self.upper *= factor
+
+    # Parts of a step
+
+    def fraction(self, step: MasterStep) -> float:
+        length, near_the_edge = step.length, constants.FRACTIONS_NEAR_THE_EDGE
+        is_long = length > constants.LONG_STEP * self._probe_length
+        probed = self._probe_length / length if is_long else 1.0
+        inside = near_the_edge[min(self._refusals, len(near_the_edge) - 1)]
+        return probed * inside * 0.5 ** (self._failures * (self._failures + 1) / 2)
+
+    def note_failure(self, kind: Kind) -> None:
+        if kind is Kind.OUTSIDE:
+            self._refusals += 1
+        else:
+            self._failures += 1
+
+    def start_probing(self, length: float) -> None:
+        if self._probe_length == math.inf:
+            self._probe_length = length
+
+    def stop_probing(self) -> None:
+        self._probe_length = math.inf
+
+    def _was_a_probe(self, trial: Trial) -> bool:
+        """Learn from a part of a step. If the domain has shortened it, no longer one is sought."""
+        failures, refusals = self._failures, self._refusals
+        self._failures = self._refusals = 0
+        if failures:
+            self.set_t(self.t * min(1.0, 2 * trial.fraction))
+        if failures or refusals:
+            self.upper = self.t
+            return False
+        if not trial.fraction < 1:
+            return False
+        error = trial.fraction * trial.error
+        if trial.slope - error < -0.5 * trial.predicted:  # the step still looks good
+            self._probe_length *= constants.PROBE_GROWTH
+        elif error > constants.LARGE_ERROR * trial.predicted:
+            self._probe_length /= 2
+        return True
 
 
-NewBisection = Callable[[float, float], Bisection]  # from the first t and the size of the start
+class AdaptiveBisection(Bisection):
+    """The default: tests without units, no limits on t, and a radius for β that grows."""
+
+    def __init__(self, first_t: float | None = None, descent: float | None = None) -> None:
+        self.descent = descent or constants.DESCENT
+        super().__init__(first_t)
+
+    def start(self, t: float, radius: float) -> None:
+        super().start(t, radius)
+        self._radius = radius  # of the move toward the constraints
+        self._radius_growth = 1.0
+        self._serious_steps = self._null_steps = 0  # in a row at this t
+
+    def weight(self, violation: Violation) -> float:
+        return self._radius / violation.distance if violation.distance > self._radius else 1.0
+
+    def decreases_enough(self, trial: Trial) -> bool:
+        return trial.actual >= self.descent * trial.predicted
+
+    def is_long_enough(self, trial: Trial) -> bool:
+        is_steep = trial.slope < -constants.STEEP_SLOPE * trial.predicted
+        is_held_by_t = trial.proximity > constants.HELD_BY_T * trial.predicted
+        return not (is_steep and is_held_by_t) or self.upper < constants.CLOSED_BRACKET * self.t
+
+    def is_short_enough(self, trial: Trial) -> bool:
+        is_near = trial.error <= constants.LARGE_ERROR * trial.predicted
+        return is_near or self.t < constants.CLOSED_BRACKET * self.lower
+
+    def next_t(self, kind: Kind, trial: Trial) -> float:
+        fitted = self.t * _fitted_factor(trial)
+        if kind is Kind.SERIOUS:
+            self._null_steps = 0
+            self._radius_growth *= constants.MOST_GROWTH
+            self._radius *= self._radius_growth
+            return self._after_a_serious_step(fitted, trial)
+        self._serious_steps = 0
+        if kind is Kind.NULL:
+            return self._after_a_null_step(trial)
+        return min(max(fitted, 2 * self.lower), self.upper / 2)
+
+    def _after_a_serious_step(self, fitted: float, trial: Trial) -> float:
+        if trial.proximity < constants.IDLE_PROXIMAL_TERM * trial.predicted:
+            return self.t
+        self._serious_steps += 1
+        if fitted <= self.t and self._serious_steps < constants.MANY_SERIOUS_STEPS:
+            return self.t
+        self._serious_steps = 0
+        return fitted if fitted > self.t else 2 * self.t
+
+    def _after_a_null_step(self, trial: Trial) -> float:
+        self._null_steps += 1
+        if self._null_steps >= constants.MANY_NULL_STEPS and trial.error > trial.predicted:
+            self._null_steps = 0
+            return self.t / 2
+        return constants.AFTER_A_MERGE * self.t if trial.merged else self.t
+
+
+def _fitted_factor(trial: Trial) -> float:
+    """Where the parabola through the two values is least, within safe limits."""
+    shortfall = 1 - trial.actual / trial.predicted
+    if 2 * shortfall * constants.MOST_GROWTH <= 1:
+        return constants.MOST_GROWTH
+    fitted = 1 / (2 * shortfall)
+    return max(fitted, min(constants.USUAL_CUT, math.sqrt(fitted)), constants.DEEPEST_CUT)
+
+
+@dataclass(frozen=True)
+class PublishedScheme:
+    """The constants of step 0 of algorithm IV.2.4. The thesis gives no values for them."""
+
+    t_min: float = 0.1
+    t_max: float = 100.0
+    descent: float = constants.DESCENT
+    theta: float = 0.01
+    xi: float = 0.1
+    q: int = 5
+    k0: int = 50
+
+    def __post_init__(self) -> None:
+        require_number(self.t_min, "t_min", below=1.0)
+        require_number(self.t_max, "t_max", above=self.t_min)
+        require_number(self.descent, "descent", below=1.0)
+        require_number(self.theta, "theta")
+        require_number(self.xi, "xi")
+        require_count(self.q, "q", 1)
+        require_count(self.k0, "k0", 0)
+
+
+class PublishedBisection(Bisection):
+    """The thesis's tests: a fixed interval for t, midpoints, the weight (IV.0.1) and the q rule.
+
+    Its w is ``proximity - predicted`` here. q counts consecutive null steps, as it is defined,
+    though step 5 of IV.2.4 counts them all.
+    """
+
+    def __init__(self, scheme: PublishedScheme, first_t: float | None = None) -> None:
+        self._scheme = scheme
+        self.interval = (scheme.t_min, scheme.t_max)
+        self._outer_steps = self._null_steps = 0
+        super().__init__(first_t)
+
+    def start(self, t: float, radius: float) -> None:
+        super().start(t, radius)
+        self.t = self._within_the_interval(self.t)
+
+    def weight(self, violation: Violation) -> float:
+        scheme = self._scheme
+        is_over = self._null_steps >= scheme.q or self._outer_steps >= scheme.k0
+        if is_over or violation.residual <= scheme.t_min:
+            return 1.0
+        return scheme.t_min / max(violation.residual, 1.0)
+
+    def decreases_enough(self, trial: Trial) -> bool:
+        return trial.actual >= self._scheme.descent * (trial.predicted - trial.proximity)
+
+    def is_long_enough(self, trial: Trial) -> bool:
+        is_flat = trial.slope >= trial.proximity - trial.predicted
+        return is_flat or self.upper - self.t <= self._scheme.theta
+
+    def is_short_enough(self, trial: Trial) -> bool:
+        return trial.error <= self._scheme.xi or self.t - self.lower <= self._scheme.theta
+
+    def next_t(self, kind: Kind, trial: Trial) -> float:
+        if kind in (Kind.LONGER, Kind.SHORTER):
+            return self._within_the_interval((self.lower + self.upper) / 2)
+        self._outer_steps += 1
+        self._null_steps = self._null_steps + 1 if kind is Kind.NULL else 0
+        return self._within_the_interval(self.t)
+
+    def _within_the_interval(self, t: float) -> float:
+        return min(max(t, self._scheme.t_min), self._scheme.t_max)
+
+
+@dataclass(frozen=True)
+class TrialStep:
+    """What a rule for t sees after a trial point.
+
+    Attributes
+    ----------
+    t : float
+        The one that the step was made with. The stopping test may have raised it.
+    is_serious : bool
+        Whether the centre moves. By default that takes a tenth of the predicted decrease.
+    predicted, actual : float
+        The decrease of the merit function that the model promised, and the one that came.
+    error : float
+        The linearization error of the new cut, at the old centre.
+    """
+
+    t: float
+    is_serious: bool
+    predicted: float
+    actual: float
+    error: float
+
+
+Rule = Callable[[TrialStep], float]
+
+
+class UsersRule(AdaptiveBisection):
+    """The user's function gives t. There is no bracket: each trial is a serious or a null step."""
+
+    def __init__(self, rule: Rule, first_t: float | None, descent: float | None) -> None:
+        super().__init__(first_t, descent)
+        self._rule = rule
+
+    def is_long_enough(self, trial: Trial) -> bool:
+        return True
+
+    def is_short_enough(self, trial: Trial) -> bool:
+        return True
+
+    def next_t(self, kind: Kind, trial: Trial) -> float:
+        super().next_t(kind, trial)  # which widens the radius for β
+        seen = TrialStep(self.t, kind is Kind.SERIOUS, trial.predicted, trial.actual, trial.error)
+        return require_number(self._rule(seen), "the t from rule")

@@ -1,4 +1,4 @@
-"""Evidence against convexity: a cut that passes above a known value."""
+"""Evidence against convexity: a cut that passes above a known value, and where to look for one."""
 
 from typing import Any, NamedTuple
 
@@ -8,60 +8,89 @@ from bundletr._problem.objective import Evaluation
 from bundletr._problem.oracle import ORACLE_ROUNDING
 from subproblems.linalg import Array, in_batches
 
-from .store import WALL, Bundle
-
-NOISE_LIMIT = 1e-7  # a larger relative contradiction is not put down to an inexact oracle
+from . import constants
+from .store import FEASIBILITY, Bundle, Misses
 
 
 class Contradiction(NamedTuple):
     """By how much cuts pass above values, beyond rounding."""
 
-    relative: Array  # for each model, as a fraction of its values or of the objective's size
-    bends: Array  # for each model, over the squared distance between the cut and the value
+    relative: Array  # for each component, as a fraction of its values or of the objective's size
+    curvatures: Array  # for each component, over the squared distance from the cut to the value
     overshoot: float  # the largest
-
-
-class Misses(NamedTuple):
-    """How far cuts pass below values, once a new point is known."""
-
-    at_centre: Array  # the new cuts, one for each model
-    on_trail: Array  # the same, with a row for each point of the trail
-    at_point: Array  # the old cuts
-
-
-def misses_with(bundle: Bundle, point: Evaluation) -> Misses:
-    x, component_values, slopes, trail = point.x, point.component_values, point.slopes, bundle.trail
-    on_trail = trail.component_values - (component_values + (trail.points @ slopes.T - slopes @ x))
-    return Misses(bundle.errors_of(point), on_trail, bundle.errors_at(x, component_values))
 
 
 def contradiction(
     bundle: Bundle, point: Evaluation, eps: float, size: Array | float, misses: Misses | None = None
 ) -> Contradiction:
     """Hold the old cuts against the new values, and the new cuts against the old values."""
-    x, component_values, slopes, trail = point.x, point.component_values, point.slopes, bundle.trail
-    relative, bends, largest = np.zeros((3, len(component_values)))
-    at_centre, on_trail, at_point = misses = misses or misses_with(bundle, point)
+    x, values, slopes, recent = point.x, point.component_values, point.slopes, bundle.recent
+    relative, curvatures, largest = np.zeros((3, len(values)))
+    misses = misses or bundle.misses(point)
     if not np.count_nonzero(np.concatenate(misses, axis=None) < 0):
-        return Contradiction(relative, bends, 0.0)
-    sizes, models = size + relative, np.arange(len(component_values))
+        return Contradiction(relative, curvatures, 0.0)
+    sizes = size + relative
 
-    def note(owners: Any, below: Array, terms: Array, others: Array, distances: Any) -> None:
-        both_levels = np.abs(component_values[owners]) + np.abs(others)
-        beyond = -below - ORACLE_ROUNDING * eps * (both_levels + terms)
+    def note(components: Any, below: Array, terms: Array, others: Array, distances: Any) -> None:
+        both_values = np.abs(values[components]) + np.abs(others)
+        beyond = -below - ORACLE_ROUNDING * eps * (both_values + terms)
         if np.count_nonzero(beyond > 0):
-            owners = np.broadcast_to(owners, beyond.shape)
-            np.fmax.at(relative, owners, beyond / np.maximum(sizes[owners], both_levels / 2))
-            np.fmax.at(bends, owners, np.where(distances > 0, beyond / distances**2, 0.0))
-            np.fmax.at(largest, owners, beyond)
+            each = np.broadcast_to(components, beyond.shape)
+            np.fmax.at(relative, each, beyond / np.maximum(sizes[each], both_values / 2))
+            np.fmax.at(curvatures, each, np.where(distances > 0, beyond / distances**2, 0.0))
+            np.fmax.at(largest, each, beyond)
 
-    spans, way = np.abs(x) + np.abs(bundle.centre), bundle.distance(x, bundle.centre)
-    note(models, at_centre, np.abs(slopes) @ spans, bundle.component_values, way)
-    for j in in_batches(np.flatnonzero((at_point < 0) & (bundle.owners != WALL)), len(x)):
-        owners, terms = bundle.owners[j], np.abs(bundle.subgradients[j]) @ spans
-        note(owners, at_point[j], terms, bundle.component_values[owners], way + bundle.distances[j])
-    for j in in_batches(np.flatnonzero((on_trail < 0).any(axis=1)), len(x)):
-        terms = (np.abs(x) + np.abs(trail.points[j])) @ np.abs(slopes).T
-        distances = bundle.distance(x, trail.points[j])[:, None]
-        note(models, on_trail[j], terms, trail.component_values[j], distances)
-    return Contradiction(relative, bends, float(largest.max(initial=0.0)))
+    everyone = np.arange(len(values))
+    spans = np.abs(x) + np.abs(bundle.centre)
+    way = bundle.distance(x, bundle.centre)
+    note(everyone, misses.at_centre, np.abs(slopes) @ spans, bundle.component_values, way)
+    is_above = (misses.of_old_cuts < 0) & (bundle.components != FEASIBILITY)
+    for j in in_batches(np.flatnonzero(is_above), len(x)):
+        components, terms = bundle.components[j], np.abs(bundle.subgradients[j]) @ spans
+        others = bundle.component_values[components]
+        note(components, misses.of_old_cuts[j], terms, others, way + bundle.distances[j])
+    for j in in_batches(np.flatnonzero((misses.at_recent < 0).any(axis=1)), len(x)):
+        terms = (np.abs(x) + np.abs(recent.points[j])) @ np.abs(slopes).T
+        distances = bundle.distance(x, recent.points[j])[:, None]
+        note(everyone, misses.at_recent[j], terms, recent.values[j], distances)
+    return Contradiction(relative, curvatures, float(largest.max(initial=0.0)))
+
+
+def audit_point(bundle: Bundle, centre: Evaluation, x0: Array) -> Array | None:
+    """Where one more call best tests a certificate that leans on a cut from far away.
+
+    Such a cut nearly touches f at the centre as well as at its own point. A convex f is then
+    affine in between, and a nonconvex one seldom is: the point halfway tells them apart. But far
+    out, many functions level off into planes. A cut from there is tested near the centre, where it
+    rises above the others, and a convex f must rise with it.
+    """
+    worst = constants.AUDITED_RELIANCE * np.abs(bundle.centre - x0).max()
+    doubted = None
+    for j in np.flatnonzero(bundle.weights).tolist():
+        source = bundle.source_of(j)
+        if source is None:
+            continue
+        reliance = bundle.weights[j] * np.abs(source - bundle.centre).max()
+        if reliance > worst:
+            worst = reliance
+            doubted = (j, source)
+    if doubted is None:
+        return None
+    j, source = doubted
+    halfway = (source + centre.x) / 2
+    size = max(np.abs(centre.x).max(), np.abs(x0).max())
+    if np.abs(source - centre.x).max() <= constants.FAR_OUT * size:
+        return halfway
+    is_rival = (bundle.components == bundle.components[j]) & (bundle.weights > 0)
+    rivals = np.vstack([bundle.subgradients[is_rival], centre.slopes[bundle.components[j]]])
+    leads = (bundle.subgradients[j] - rivals) * bundle.units
+    way = np.linalg.lstsq(leads, np.ones(len(leads)))[0]
+    if not way.any():
+        return halfway
+    return audit_step(bundle, way, float(bundle.distance(source, bundle.centre)))
+
+
+def audit_step(bundle: Bundle, way: Array, distance: float) -> Array:
+    """A short step along a way in the bundle's units, to test a cut from this distance."""
+    length = min(constants.AUDIT_STEP * bundle.centre_size, distance / 4)
+    return bundle.centre + length * bundle.units * way / np.linalg.norm(way)

@@ -1,22 +1,22 @@
 """The exact-penalty merit function (IV.0.2) of Aguila Fumey (1991), ``f(x) + c * sum(|h(x)|)``."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from bundletr._problem.linear_constraints import Constraints
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.tolerance import Tolerance
-from subproblems import BundleStep
 from subproblems.linalg import Array
 
-from .bisection import Bisection, Kind, Violation
-from .model import CuttingPlaneModel
-from .nonlinear import NonlinearModel
-from .restoration import Restoration
-from .share import step_length
+from . import constants
+from .constraint_model import ConstraintModel
+from .interfaces import Goal, Kind, MasterStep, Violation
+from .metric import Metric
+from .models import Model
+from .restoration import NormalStep, second_order_correction
 
-_MARGIN = 1.5  # with c equal to the multipliers, the violation would cancel out of the decrease
-_FAR_FROM_DONE = 0.3  # with a smaller β, a growing t would only chase the objective
-_MOST_EXCESS = 1e3  # of c over what the last step needed
-_PATIENCE = 5  # steps in a row without a way toward feasibility
+Weight = Callable[[Violation], float]
 
 
 class Merit:
@@ -26,15 +26,61 @@ class Merit:
     ----------
     penalty : float
         c.
-    anchor : ndarray
-        A point that meets the linear constraints.
+    is_feasible : bool
+        Whether the centre is.
     """
 
-    def __init__(self, model: CuttingPlaneModel, tolerance: Tolerance) -> None:
-        self._model, self._constraints, self._tolerance = model, model.constraints, tolerance
-        self.penalty, self.anchor = 0.0, model.bundle.centre
-        self.of_linear = 0.0  # their infeasibility at the centre
+    def __init__(self, constraints: Constraints) -> None:
+        self._constraints = constraints
+        self._infeasibility = 0.0  # the sum of |h(x)| at the centre
+        self.penalty = 0.0
         self.is_feasible = True
+
+    def start(self, anchor: Array) -> None:
+        """Measure the way to feasibility as that to this point, which meets the linear rows."""
+        self._anchor = anchor
+
+    def move_to(self, point: Evaluation, model: Model, metric: Metric) -> None:
+        self._infeasibility = self._constraints.infeasibility(point.x)
+        self.is_feasible = not self._infeasibility
+
+    @property
+    def meets_the_linear_rows(self) -> bool:
+        return not self._infeasibility
+
+    def goal(self, weight: Weight, model: Model, metric: Metric, tolerance: Tolerance) -> Goal:
+        """Step 1 of IV.2.4, by the stabilization's rule for the weight β."""
+        if self.is_feasible:
+            return Goal(0.0)
+        x = model.bundle.centre
+        residual = float(np.linalg.norm(self._constraints.violations(x)))
+        return Goal(weight(Violation(residual, float(np.linalg.norm(self._anchor - x)))))
+
+    def update_penalty(self, step: MasterStep, beta: float, model: Model) -> None:
+        """(IV.2.5). At a feasible centre c plays no part, and stays."""
+        multipliers = float(np.abs(step.multipliers.rows) @ self._constraints.row_norms)
+        needed = constants.PENALTY_MARGIN * multipliers
+        if self._infeasibility and needed > self.penalty:
+            self.penalty = max(needed, 2 * self.penalty)
+
+    def predicted_gain(self, beta: float) -> float:
+        """The penalty's part in (IV.2.4). The thesis promises all of it, but a step removes β."""
+        return beta * self.penalty * self._infeasibility
+
+    def decrease(
+        self, centre: Evaluation, point: Evaluation, model: Model, tolerance: Tolerance
+    ) -> float:
+        """Of the merit function, from the centre to the point: the left side of (IV.2.7.a)."""
+        decrease = centre.value - point.value + self._actual_gain(point, model, tolerance)
+        return decrease - max(point.rounding_bound - centre.rounding_bound, 0.0)
+
+    def _actual_gain(self, point: Evaluation, model: Model, tolerance: Tolerance) -> float:
+        if self.is_feasible:
+            return 0.0
+        gain = self.penalty * (self._infeasibility - self._constraints.infeasibility(point.x))
+        return gain + tolerance.resolution  # rounding must not block feasibility
+
+    # Linear constraints need none of the rest: their model is exact.
 
     @property
     def is_hopeless(self) -> bool:
@@ -44,131 +90,132 @@ class Merit:
     def forget_hopelessness(self) -> None:
         pass
 
-    def move_to(self, point: Evaluation) -> None:
-        self.of_linear = self._constraints.infeasibility(point.x)
-        self.is_feasible = not self.of_linear
-
-    def weight(self, bisection: Bisection) -> float:
-        """β, which is 0 at a feasible centre."""
-        if self.is_feasible:
-            return 0.0
-        x = self._model.bundle.centre
-        residual = float(np.linalg.norm(self._constraints.violations(x)))
-        return bisection.weight(Violation(residual, float(np.linalg.norm(self.anchor - x))))
-
-    def cover(self, step: BundleStep, beta: float) -> None:
-        """Update (IV.2.5). At a feasible centre c plays no part, and stays."""
-        needed = _MARGIN * float(np.abs(step.multipliers.rows) @ self._constraints.row_norms)
-        if self.of_linear and needed > self.penalty:
-            self.penalty = max(needed, 2 * self.penalty)
-
-    def predicted_gain(self, beta: float) -> float:
-        """A step removes only the share β of the violation; (IV.2.4) promises all of it."""
-        return beta * self.penalty * self.of_linear
-
-    def actual_gain(self, point: Evaluation) -> float:
-        if self.is_feasible:
-            return 0.0
-        gain = self.penalty * (self.of_linear - self._constraints.infeasibility(point.x))
-        return gain + self._tolerance.resolution  # rounding must not block feasibility
-
-    def modelled(self, d: Array) -> float:
+    def modelled_penalty(self, d: Array, model: Model) -> float:
         """The part of the penalty after this step that further cuts can raise."""
         return 0.0
 
-    def corrected(self, x: Array, fraction: float) -> Array:
+    def corrected(self, x: Array, fraction: float, model: Model, metric: Metric) -> Array:
+        """The point to try in place of x, which lies at this fraction of the step."""
         return x
 
-    def adapt(self, kind: Kind, point: Evaluation, step: BundleStep, t: float, beta: float) -> bool:
-        """Learn from a trial, before the centre moves. Return whether t is to stay as it was."""
+    def rejects(self, point: Evaluation, model: Model, metric: Metric) -> bool:
+        """Whether the point is not to be moved to, whatever its merit."""
         return False
 
-    def rejects(self, point: Evaluation) -> bool:
+    def progress(self, decrease: float) -> float:
+        """How much of a decrease in merit is a gain that the best point may not show."""
+        return 0.0
+
+    def learn(
+        self,
+        kind: Kind,
+        point: Evaluation,
+        step: MasterStep,
+        beta: float,
+        model: Model,
+        tolerance: Tolerance,
+    ) -> bool:
+        """Learn from a trial, before the centre moves. Return whether t is to stay as it was."""
         return False
 
 
 class NonlinearMerit(Merit):
     """For nonlinear constraints, at centres that meet the linear ones."""
 
-    def __init__(
-        self, model: CuttingPlaneModel, tolerance: Tolerance, nonlinear: NonlinearModel
-    ) -> None:
-        super().__init__(model, tolerance)
-        self._nonlinear, self._restoration = nonlinear, Restoration(model, nonlinear)
-        self._needed = self._least = 0.0
-        self._stuck_steps = 0
+    def __init__(self, constraints: Constraints) -> None:
+        super().__init__(constraints)
+        self._violation = 0.0  # the weighted sum at the centre
+        self._least_penalty = 0.0
+        self.forget_hopelessness()
 
-    @property
-    def _violation(self) -> float:
-        return self._nonlinear.violation(self._nonlinear.centre.values)
+    def move_to(self, point: Evaluation, model: Model, metric: Metric) -> None:
+        super().move_to(point, model, metric)
+        rows = _nonlinear(model)
+        self._violation = rows.violation(rows.centre.values)
+        self._least_penalty = 0.1 * float(np.linalg.norm(point.subgradient * metric.units))
+        most = constants.MOST_EXCESS_PENALTY * self._needed
+        self.penalty = min((self.penalty + self._needed) / 2, most)
 
-    @property
-    def is_hopeless(self) -> bool:
-        return self._stuck_steps >= _PATIENCE
-
-    def forget_hopelessness(self) -> None:
-        self._restoration, self._stuck_steps = Restoration(self._model, self._nonlinear), 0
-        self.penalty = self._needed = 0.0
-
-    def move_to(self, point: Evaluation) -> None:
-        super().move_to(point)
-        self._least = 0.1 * float(np.linalg.norm(point.subgradient * self._model.metric.units))
-        self.penalty = min((self.penalty + self._needed) / 2, _MOST_EXCESS * self._needed)
-
-    def weight(self, bisection: Bisection) -> float:
+    def goal(self, weight: Weight, model: Model, metric: Metric, tolerance: Tolerance) -> Goal:
         """What is left of the violation at a feasible centre is worth nothing in the objective."""
-        centre, multipliers = self._nonlinear.centre, np.abs(self._nonlinear.multipliers)
-        worth = float(multipliers @ np.maximum(centre.violations - centre.rounding, 0))
-        self.is_feasible = centre.is_met and worth <= 0.1 * self._tolerance.absolute
-        if self.is_feasible:
-            self._nonlinear.keep_violations()
+        rows = _nonlinear(model)
+        centre = rows.centre
+        worth = float(np.abs(rows.multipliers) @ np.maximum(centre.violations - centre.rounding, 0))
+        self.is_feasible = centre.is_met and worth <= 0.1 * tolerance.absolute
+        if self.is_feasible:  # the step must only add to no violation
             self._stuck_steps = 0
-            return 0.0
-        beta = self._restoration.plan()
-        self._stuck_steps = (self._stuck_steps + 1) * self._restoration.is_stuck
-        return beta
+            return Goal(0.0, np.where(centre.violations > 0, centre.values, 0.0))
+        goal = self._normal_step.goal(model, rows, metric)
+        is_stuck = goal.beta <= constants.FAINT_RESTORATION
+        self._stuck_steps = self._stuck_steps + 1 if is_stuck else 0
+        return goal
 
-    def cover(self, step: BundleStep, beta: float) -> None:
-        nonlinear, gain = self._nonlinear, beta * self._violation
-        needed = _MARGIN * float(
-            np.max(np.abs(nonlinear.multipliers) / nonlinear.weights, initial=0)
-        )
-        if gain and not self._restoration.is_stuck:
-            needed = max(needed, -_MARGIN * (step.decrease + step.error) / (2 * gain))
-        self._needed = max(needed, self._least)
+    def update_penalty(self, step: MasterStep, beta: float, model: Model) -> None:
+        rows, margin = _nonlinear(model), constants.PENALTY_MARGIN
+        needed = margin * float(np.max(np.abs(rows.multipliers) / rows.weights, initial=0))
+        gain = beta * self._violation
+        if gain and not self._stuck_steps:
+            needed = max(needed, -margin * (step.decrease + step.error) / (2 * gain))
+        self._needed = max(needed, self._least_penalty)
         self.penalty = max(self.penalty, self._needed) or 1.0
 
     def predicted_gain(self, beta: float) -> float:
         return beta * self.penalty * self._violation
 
-    def actual_gain(self, point: Evaluation) -> float:
+    def _actual_gain(self, point: Evaluation, model: Model, tolerance: Tolerance) -> float:
         assert point.limits is not None
-        nonlinear = self._nonlinear
-        rounding = float(nonlinear.weights @ nonlinear.centre.rounding) / 16
-        gain = self.penalty * (self._violation - nonlinear.violation(point.limits.values))
-        return gain + (
-            0.0 if self.is_feasible else self._tolerance.resolution + self.penalty * rounding
-        )
+        rows = _nonlinear(model)
+        gain = self.penalty * (self._violation - rows.violation(point.limits.values))
+        if self.is_feasible:
+            return gain
+        rounding = float(rows.weights @ rows.centre.rounding) / 16
+        return gain + (tolerance.resolution + self.penalty * rounding)
 
-    def rejects(self, point: Evaluation) -> bool:
+    @property
+    def is_hopeless(self) -> bool:
+        return self._stuck_steps >= constants.STUCK_NORMAL_STEPS
+
+    def forget_hopelessness(self) -> None:
+        self._normal_step = NormalStep()
+        self._stuck_steps = 0
+        self._needed = 0.0  # the least c that the last step allowed
+        self.penalty = 0.0
+
+    def modelled_penalty(self, d: Array, model: Model) -> float:
+        rows = _nonlinear(model)
+        return self.penalty * rows.violation(rows.values_at(d))
+
+    def corrected(self, x: Array, fraction: float, model: Model, metric: Metric) -> Array:
+        rows = _nonlinear(model)
+        if not rows.is_curved[rows.sides :].any():
+            return x
+        return second_order_correction(x, fraction, model, rows, metric)
+
+    def rejects(self, point: Evaluation, model: Model, metric: Metric) -> bool:
         assert point.limits is not None
-        return self._nonlinear.strays(
-            point.limits, self._model.metric.size(self._model.bundle.centre)
-        )
+        return _nonlinear(model).strays(point.limits, metric.size(model.bundle.centre))
 
-    def modelled(self, d: Array) -> float:
-        return self.penalty * self._nonlinear.violation(self._nonlinear.values_at(d))
+    def progress(self, decrease: float) -> float:
+        return decrease
 
-    def corrected(self, x: Array, fraction: float) -> Array:
-        is_curved = self._nonlinear.is_curved[self._nonlinear.sides :].any()
-        return self._restoration.corrected(x, fraction) if is_curved else x
-
-    def adapt(self, kind: Kind, point: Evaluation, step: BundleStep, t: float, beta: float) -> bool:
+    def learn(
+        self,
+        kind: Kind,
+        point: Evaluation,
+        step: MasterStep,
+        beta: float,
+        model: Model,
+        tolerance: Tolerance,
+    ) -> bool:
         if not beta:
             return False
-        promised = self.predicted_gain(beta)
-        fraction = self.actual_gain(point) / promised if point.is_finite and promised else -np.inf
-        length = step_length(t, step)
-        has_moved, was_in_vain = kind == "serious", kind in ("shorter", "failed")
-        is_to_blame = self._restoration.adapt(fraction, has_moved, was_in_vain, length)
-        return is_to_blame or (has_moved and beta < _FAR_FROM_DONE)
+        promised, gained = self.predicted_gain(beta), -np.inf
+        if point.is_finite and promised:
+            gained = self._actual_gain(point, model, tolerance) / promised
+        is_to_blame = self._normal_step.adapt(kind, gained, step.length)
+        return is_to_blame or (kind is Kind.SERIOUS and beta < constants.FAR_FROM_FEASIBLE)
+
+
+def _nonlinear(model: Model) -> ConstraintModel:
+    assert model.nonlinear is not None
+    return model.nonlinear

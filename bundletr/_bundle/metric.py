@@ -1,121 +1,50 @@
-"""The variable metric: a change of variables ``d = W z`` that is learnt from the subgradients."""
+"""The variable metric: a change of variables ``d = W z`` that is learnt from the subgradients.
 
-from __future__ import annotations
+It starts from the units that the sizes of the partial derivatives suggest. After that it learns
+from each step s between two calls, and the change y of the subgradient along it.
+"""
 
 from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import dger
 
+from bundletr._driver.resumption import LearntMetric
 from subproblems.linalg import Array, length, transformed
 
-_FLATTEST, _STEEPEST = 0.2, 3.0  # the factors by which one BFGS update may change a curvature
-_DILATION = 1.2  # the most that one dilation shortens a direction
-_DIAGONAL_RATE = 0.01  # what it does to a coordinate with an average fraction of the direction
-_SURVEYED = 10  # the units of the variables are read off this many subgradients
-_MIXED = np.log(8.0)  # a larger deviation of log sizes means that units differ throughout
-_OUTLIER = np.log(30.0)  # otherwise, only what lies beyond this is put down to units
-_MOST = np.log(1e8)  # a partial derivative may be small by chance; the size of x can vouch for more
+from . import constants
 
 
 class Metric:
     """W as a matrix ("full"), as its diagonal ("diagonal"), or fixed at the identity ("none").
 
-    It starts from the units that the sizes of the partial derivatives suggest. After that it
-    learns from differences of successive subgradients: by a damped BFGS update or by space
-    dilation.
-    Arrays are replaced, never changed, so a shallow copy is a snapshot.
+    It learns by Shor's space dilation. Arrays are replaced and never changed.
+
+    Attributes
+    ----------
+    scaling : ndarray
+        W, or its diagonal.
+    units : ndarray
+        Of the variables.
+    partials : ndarray
+        The largest size that each partial derivative has had.
     """
 
     def __init__(self, kind: str, n: int) -> None:
         self.kind = kind
-        self.largest_partials = np.zeros(n)
-        self._surveyed = 0
-        self._held: Array | None = None
-        self._inverse: Array | None = None  # of a full W, once it is needed
         self.units = np.ones(n)
         self.scaling = np.eye(n) if kind == "full" else self.units
-
-    @classmethod
-    def learnt(cls, kind: str, scaling: Array, units: Array, largest_partials: Array) -> Metric:
-        metric = cls("none", len(units))
-        metric.kind, metric.scaling, metric.units = kind, scaling, units
-        metric.largest_partials, metric._surveyed = largest_partials, _SURVEYED
-        return metric
+        self.partials = np.zeros(n)
+        self._surveyed = 0  # subgradients
+        self._inverse: Array | None = None  # of a full W, once it is needed
 
     @property
     def in_use(self) -> Array:
-        return self.scaling if self._held is None else self._held
+        """The scaling for the next subproblem."""
+        return self.scaling
 
-    def hold(self) -> None:
-        """Keep the present scaling in use until the next call, whatever is learnt meanwhile."""
-        self._held = self.scaling
-
-    def survey(self, subgradient: Array, x: Array) -> None:
-        self._surveyed += 1
-        self.largest_partials = np.maximum(self.largest_partials, np.abs(subgradient))
-        if self._surveyed <= _SURVEYED and self.kind != "none":
-            units = _units_from(self.largest_partials, np.abs(x))
-            change, self.units = units / self.units, units
-            self.scaling = (self.scaling.T * change).T
-            self._inverse = None if self._inverse is None else self._inverse / change
-
-    def update(self, move: Array, gradient_change: Array, t: float | None) -> float:
-        """Learn that the subgradient turns so over this move. Return a factor for t.
-
-        The determinant of W stays as it is, so the factor carries what is learnt about the scale.
-        Without t, only the direction of the turn is used.
-        """
-        gradient_change = transformed(gradient_change, self.scaling)
-        if self.kind == "none" or not 0 < length(gradient_change) < np.inf:
-            return 1.0
-        if self.kind == "full" and t is not None:
-            return self._secant_update(move, t * gradient_change)
-        self._dilate(gradient_change / length(gradient_change))
-        return 1.0
-
-    def _dilate(self, direction: Array) -> None:
-        """Shor's space dilation, or its diagonal."""
-        if self.kind == "full":
-            shrink, growth = (1 / _DILATION - 1) * direction, _DILATION ** (1 / len(direction))
-            self.scaling = _plus_outer(self.scaling, self.scaling @ direction, shrink, growth)
-            self._inverse = None
-        else:
-            most, changed = np.log(_DILATION), direction != 0
-            logs = np.minimum(max(most, _DIAGONAL_RATE * changed.sum()) * direction**2, most)
-            self.scaling = self.scaling * np.exp(changed * logs[changed].mean() - logs)
-
-    def _secant_update(self, move: Array, gradient_change: Array) -> float:
-        """BFGS on the factor W and on its inverse, in the variables z where the Hessian is I."""
-        inverse: Any = np.linalg.inv(self.scaling) if self._inverse is None else self._inverse
-        s = inverse @ move
-        if not 0 < (size := length(s)) < np.inf:
-            return 1.0
-        s /= size
-        y = _damped(s, gradient_change / size)
-        if not (curvature := float(s @ y)) > 0:
-            return 1.0
-        change, growth = s / curvature**0.5 - y / curvature, curvature ** (0.5 / len(s))
-        self.scaling = _plus_outer(self.scaling, self.scaling @ s, change, growth)
-        self._inverse = _plus_outer(inverse, -(curvature**0.5) * s, change @ inverse, 1 / growth)
-        return 1 / growth**2
-
-    def restart(self, lengths: Array) -> float:
-        """Start afresh with these lengths of the variables; return their length in the metric."""
-        typical = float(np.exp(np.log(lengths).mean()))
-        if self.kind != "none":
-            self._surveyed, self.units, self._inverse = _SURVEYED, lengths / typical, None
-            self.scaling = np.diag(self.units) if self.kind == "full" else self.units
-        self._held = None if self._held is None else self.scaling
-        return typical
-
-    def resume(self, earlier: Metric) -> None:
-        """Take up what another metric has learnt, if this kind can hold it."""
-        if earlier.kind == self.kind:
-            vars(self).update(vars(earlier), _held=None)
-        elif (earlier.kind, self.kind) == ("diagonal", "full"):
-            vars(self).update(vars(earlier), _held=None, kind="full")
-            self.scaling = np.diag(earlier.scaling)
+    def note_new_centre(self) -> None:
+        pass
 
     def slope(self, subgradient: Array) -> float:
         """The length of a subgradient."""
@@ -125,20 +54,116 @@ class Metric:
         """The length of x in the units of its entries, or 1 if that is more."""
         return max(1.0, length(x / self.units))
 
+    def survey(self, partials: Array, x: Array) -> None:
+        """Take the units from the first few subgradients, for variables of the sizes in x."""
+        self._surveyed += 1
+        self.partials = np.maximum(self.partials, np.abs(partials))
+        if self._surveyed <= constants.SURVEYED and self.kind != "none":
+            units = _units_from(self.partials, np.abs(x))
+            change = units / self.units
+            self.units = units
+            self.scaling = (self.scaling.T * change).T
+            self._inverse = None if self._inverse is None else self._inverse / change
+
+    def update(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
+        """Learn from a secant pair. Return the factor for t that goes with the new metric.
+
+        The determinant of W stays as it is, so that factor carries what is learnt of the scale.
+        A pair is reliable if the model can become exact; other models need a steadier metric.
+        """
+        y = transformed(y, self.scaling)
+        if self.kind == "none" or not 0 < length(y) < np.inf:
+            return 1.0
+        return self._learn(s, y, t, is_reliable)
+
+    def _learn(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
+        """Dilate the space along y, which is in the variables z. The size of y plays no part."""
+        direction, most = y / length(y), constants.DILATION
+        if self.kind == "full":
+            shrink, growth = (1 / most - 1) * direction, most ** (1 / len(direction))
+            self.scaling = _plus_outer(self.scaling, self.scaling @ direction, shrink, growth)
+            self._inverse = None
+        else:
+            changed = direction != 0
+            rate = max(np.log(most), constants.DIAGONAL_DILATION * changed.sum())
+            logs = np.minimum(rate * direction**2, np.log(most))
+            self.scaling = self.scaling * np.exp(changed * logs[changed].mean() - logs)
+        return 1.0
+
+    def restart(self, lengths: Array) -> float:
+        """Start afresh with these lengths of the variables; return their length in the metric."""
+        typical = float(np.exp(np.log(lengths).mean()))
+        if self.kind != "none":
+            self.units = lengths / typical
+            self.scaling = np.diag(self.units) if self.kind == "full" else self.units
+            self._surveyed = constants.SURVEYED
+            self._inverse = None
+        self.note_new_centre()
+        return typical
+
+    def snapshot(self) -> LearntMetric:
+        learnt = (self.scaling, self.units, self.partials, self._surveyed, self._inverse)
+        return LearntMetric(self.kind, *learnt)
+
+    def resume(self, earlier: LearntMetric) -> None:
+        """Take up what another metric has learnt, if this kind can hold it."""
+        is_widened = (earlier.kind, self.kind) == ("diagonal", "full")
+        if earlier.kind == self.kind or is_widened:
+            self.scaling = np.diag(earlier.scaling) if is_widened else earlier.scaling
+            self.units = earlier.units
+            self.partials = earlier.partials
+            self._surveyed = constants.SURVEYED if earlier.surveyed is None else earlier.surveyed
+            self._inverse = earlier.inverse
+
+
+class HeldMetric(Metric):
+    """Uses one scaling for all the trials from a centre, as a prox step must."""
+
+    _held: Array | None = None
+
+    @property
+    def in_use(self) -> Array:
+        return self.scaling if self._held is None else self._held
+
+    def note_new_centre(self) -> None:
+        self._held = self.scaling
+
+
+class BFGSMetric(Metric):
+    """Where it is full and the pair is reliable, it learns by a damped BFGS update."""
+
+    def _learn(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
+        """BFGS on the factor W and on its inverse, in the variables z where the Hessian is I."""
+        if self.kind != "full" or not is_reliable:
+            return super()._learn(s, y, t, is_reliable)
+        inverse: Any = np.linalg.inv(self.scaling) if self._inverse is None else self._inverse
+        s = inverse @ s
+        if not 0 < (size := length(s)) < np.inf:
+            return 1.0
+        s /= size
+        y = _damped(s, t * y / size)
+        if not (curvature := float(s @ y)) > 0:
+            return 1.0
+        change = s / curvature**0.5 - y / curvature
+        growth = curvature ** (0.5 / len(s))
+        self.scaling = _plus_outer(self.scaling, self.scaling @ s, change, growth)
+        self._inverse = _plus_outer(inverse, -(curvature**0.5) * s, change @ inverse, 1 / growth)
+        return 1 / growth**2
+
 
 def _damped(s: Array, y: Array) -> Array:
     """The v nearest to y on the way from the unit vector s that shows a moderate curvature.
 
-    That is ``s @ v >= _FLATTEST`` and ``v @ v <= _STEEPEST * s @ v``. A kink shows an infinite one.
+    That is ``s @ v >= FLATTEST`` and ``v @ v <= STEEPEST * s @ v``.
     """
     way = y - s
     whole = length(way) or 1.0
     along = float(s @ way) / whole
-    middle = (_STEEPEST - 2) * along / 2
-    reach = min(whole, middle + (middle**2 + _STEEPEST - 1) ** 0.5)
+    middle = (constants.STEEPEST - 2) * along / 2
+    allowed = min(whole, middle + (middle**2 + constants.STEEPEST - 1) ** 0.5)
     if along < 0:
-        reach = min(reach, (_FLATTEST - 1) / along)
-    return s + reach / whole * way
+        allowed = min(allowed, (constants.FLATTEST - 1) / along)
+    return s + allowed / whole * way
 
 
 def _plus_outer(matrix: Array, column: Array, row: Array, factor: float) -> Array:
@@ -148,16 +173,18 @@ def _plus_outer(matrix: Array, column: Array, row: Array, factor: float) -> Arra
 
 def _units_from(partials: Array, sizes: Array) -> Array:
     """Units in which the partial derivatives are alike, for variables of these sizes."""
-    effects, units = partials * sizes, np.ones(len(partials))
+    effects = partials * sizes
     known = (partials > 1e-13 * partials.max()) | (effects > 1e-6 * effects.max())
+    units = np.ones(len(partials))
     if known.any():
         logs = np.log(partials[known])
         logs = np.median(logs) - logs
-        if logs.std() < _MIXED:
-            logs -= np.clip(logs, -_OUTLIER, _OUTLIER)
+        if logs.std() < constants.MIXED_UNITS:
+            logs -= np.clip(logs, -constants.ODD_UNIT, constants.ODD_UNIT)
         vouched = _logs_of_sizes(sizes[known], logs)
-        logs = np.clip(logs, np.minimum(vouched, 0.0) - _MOST, np.maximum(vouched, 0.0) + _MOST)
-        units[known] = np.exp(logs)
+        least = np.minimum(vouched, 0.0) - constants.MOST_UNIT
+        most = np.maximum(vouched, 0.0) + constants.MOST_UNIT
+        units[known] = np.exp(np.clip(logs, least, most))
     return units
 
 

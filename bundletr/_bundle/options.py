@@ -1,8 +1,8 @@
-"""The bundle trust-region method as users choose it."""
+"""The bundle trust-region method as users choose it, and the assembly of its parts."""
 
 from __future__ import annotations
 
-from dataclasses import KW_ONLY, dataclass, fields
+from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -15,6 +15,7 @@ from bundletr._problem.inputs import (
     require_choice,
     require_count,
     require_memory,
+    require_number,
 )
 from bundletr._problem.problem import Problem
 from bundletr._problem.terms.prox_term import check_prox
@@ -24,24 +25,22 @@ from subproblems.backends import as_backend, reaches_cvxpy
 from subproblems.bundle_qp import keeps_sparse
 from subproblems.composite import CONIC_PRECISION
 
-from .adaptive import AdaptiveBisection
-from .bisection import Bisection, NewBisection
-from .metric import Metric
-from .model import CuttingPlaneModel
-from .nonlinear import MOST_NEW_CUTS, NonlinearModel
-from .pieces import Pieces, can_use_pieces
-from .published import PublishedBisection, PublishedScheme
-from .search import BundleSolver
-from .state import State
-from .store import Bundle
-from .subproblem import GAP, Subproblem
-from .users_rule import Rule, UsersBisection
-
-# Variables. Bounds and known terms cost a row each in a full metric, and next to nothing otherwise.
-_FULL_METRIC_UP_TO, _FULL_METRIC_IF_PLAIN = 100, 500
-# A concave part that is linearized shortens the steps, so more is left to gain than one shows.
-_SHARE_IF_LINEARIZED = 0.05
-_MOST_MODELS, _CUTS_A_MODEL = 50, 6
+from . import constants
+from .bisection import AdaptiveBisection, PublishedBisection, PublishedScheme, Rule, UsersRule
+from .constraint_model import ConstraintModel
+from .interfaces import Stabilization
+from .iteration import BundleIteration
+from .last_checks import LastChecks
+from .master import MasterProblem
+from .merit import Merit, NonlinearMerit
+from .metric import BFGSMetric, Metric
+from .models import Model
+from .monitor import Monitor
+from .oracle_checks import OracleChecks
+from .phase_one import PhaseOne
+from .quadratic_model import QuadraticMinorants
+from .stopping import StoppingTest
+from .store import Bundle, default_age, default_size
 
 
 @dataclass(frozen=True)
@@ -64,6 +63,11 @@ class BundleTrustRegion(Method):
     max_models : int, optional
         The most cutting-plane models for a sum of black boxes; neighbours share one. By default
         50, and fewer where a round's cuts would hold over 100,000 numbers or `max_cuts` is small.
+    t0 : float, optional
+        The first t, in the metric. By default the first step has about the size of x0.
+    descent : float, optional
+        The fraction of the predicted decrease that makes a step serious, between 0 and 1. By
+        default 0.1.
     rule : callable, optional
         ``rule(trial)`` gets a `TrialStep` and returns the next t, in place of the bisection.
     scheme : optional
@@ -78,6 +82,8 @@ class BundleTrustRegion(Method):
     max_cuts: int | None = None
     _: KW_ONLY
     max_models: int | None = None
+    t0: float | None = None
+    descent: float | None = None
     rule: Rule | None = None
     scheme: PublishedScheme | None = None
 
@@ -88,6 +94,10 @@ class BundleTrustRegion(Method):
             require_count(self.max_cuts, "max_cuts", 2)
         if self.max_models is not None:
             require_count(self.max_models, "max_models", 1)
+        if self.t0 is not None:
+            require_number(self.t0, "t0")
+        if self.descent is not None:
+            require_number(self.descent, "descent", below=1.0)
         if not (self.rule is None or callable(self.rule)):
             raise TypeError(f"rule is {describe(self.rule)}; expected a callable or None")
         if not isinstance(self.scheme, PublishedScheme | None):
@@ -111,101 +121,157 @@ class BundleTrustRegion(Method):
             The thresholds in (IV.2.7.b) and (IV.2.8.b).
         q, k0 : int
             β is 1 after q null steps in a row, and after k0 outer steps.
-        qp, metric, max_cuts, max_models
+        qp, metric, max_cuts, max_models, t0
             As for the class.
         """
-        constants = [field.name for field in fields(PublishedScheme)]
-        reject_unknown_keywords(
-            options, [*constants, "qp", "metric", "max_cuts", "max_models"], "published"
-        )
-        given = {name: options.pop(name) for name in constants if name in options}
+        of_the_scheme = [field.name for field in fields(PublishedScheme)]
+        known = [*of_the_scheme, "qp", "metric", "max_cuts", "max_models", "t0"]
+        reject_unknown_keywords(options, known, "published")
+        given = {name: options.pop(name) for name in of_the_scheme if name in options}
         options.setdefault("metric", "none")
         return cls(**options, scheme=PublishedScheme(**given))
 
-    def _solver(self, problem: Problem, tol: float, warm_start: Any) -> BundleSolver:
-        solver = self._bundle_search(problem, tol, warm_start, self._bisection, GAP)
-        if self.scheme is None and can_use_pieces(problem, solver.state.model):
-            solver.state.pieces = Pieces(solver.state.model)
-        return solver
+    def _prepared(self, problem: Problem) -> Problem:
+        """With its black boxes grouped into components.
 
-    def _bundle_search(
-        self, problem: Problem, tol: float, warm_start: Any, rule: NewBisection, gap: float
-    ) -> BundleSolver:
-        """A run with this rule for t and for serious steps, and this relative gap in its QPs."""
-        if self.rule is not None and rule != self._bisection:
-            raise ValueError("inner has a rule for t; the proximal methods take `step` for that")
-        if has_equalities := problem.nonlinear is not None and problem.nonlinear.has_equalities:
-            problem.objective.model_the_quadratics()
-        n, known, tolerance = problem.n, problem.objective.known, Tolerance(tol)
-        backend = as_backend(self.qp)
-        if problem.objective.concave is not None or has_equalities:
-            tolerance.fraction = _SHARE_IF_LINEARIZED
-        if known is not None and known.cones:
-            tolerance.precision = CONIC_PRECISION
-            if not reaches_cvxpy(backend):
-                raise ValueError(f"qp is {describe(self.qp)}; a CvxpyTerm needs 'auto' or 'cvxpy'")
-        if known is not None and known.proxes:
-            require_memory(8 * n * n, f"a ProxTerm with {n} variables", "use Oracle or CvxpyTerm")
-            for term in known.proxes:
-                check_prox(term, problem.x0)
-        model = self._model(problem, Subproblem(known, backend, tolerance, gap))
-        return BundleSolver(State(problem, tolerance, model, rule), warm_start)
+        The cuts carry the curvature of nonlinear equalities, so those need a black box.
+        """
+        objective = problem.objective
+        if problem.nonlinear is not None and problem.nonlinear.has_equalities:
+            objective = objective.with_a_black_box()
+        most = self.max_models or min(
+            constants.MOST_MODELS, constants.MOST_NUMBERS_A_ROUND // problem.n
+        )
+        if self.max_cuts is not None:
+            most = min(most, self.max_cuts // (2 if self.max_models else constants.CUTS_A_MODEL))
+        black_boxes = objective.oracle.black_boxes
+        return problem.with_objective(objective.with_black_boxes(black_boxes, max(int(most), 1)))
 
-    def _model(self, problem: Problem, subproblem: Subproblem) -> CuttingPlaneModel:
-        n = problem.n
-        problem.oracle.models = models = self._models(n, len(problem.oracle.black_boxes))
-        bundle = Bundle(problem.x0, self._capacity(n, models), _max_age(n), models)
-        metric = Metric(self._metric_kind(problem), n)
-        return CuttingPlaneModel(problem, bundle, metric, subproblem, self._nonlinear(problem))
-
-    def _nonlinear(self, problem: Problem) -> NonlinearModel | None:
-        constraints, n = problem.nonlinear, problem.n
-        if constraints is None:
-            return None
-        at_once = min(constraints.sides, MOST_NEW_CUTS + n)
-        capacity = max(self._capacity(n, min(at_once, MOST_NEW_CUTS)), 2 * at_once + 2)
-        return NonlinearModel(
-            constraints, Bundle(problem.x0, capacity, _max_age(n), constraints.sides)
+    def _solver(self, problem: Problem, tol: float, warm_start: Any) -> BundleIteration:
+        stabilization: Stabilization
+        metric: type[Metric] = Metric  # a BFGS update would rescale a t that is not ours to change
+        if self.rule is not None:
+            stabilization = UsersRule(self.rule, self.t0, self.descent)
+        elif self.scheme is not None:
+            scheme = replace(self.scheme, descent=self.descent or self.scheme.descent)
+            stabilization = PublishedBisection(scheme, self.t0)
+        else:
+            stabilization = AdaptiveBisection(self.t0, self.descent)
+            metric = BFGSMetric
+        return assemble(
+            self,
+            problem,
+            tol,
+            warm_start,
+            stabilization,
+            metric,
+            with_minorants=self.scheme is None,
         )
 
-    def _bisection(self, t: float, radius: float) -> Bisection:
-        if self.rule is not None:
-            return UsersBisection(t, radius, self.rule)
-        if self.scheme is None:
-            return AdaptiveBisection(t, radius)
-        return PublishedBisection(t, self.scheme)
 
-    def _models(self, n: int, black_boxes: int) -> int:
-        most = self.max_models or max(1, min(_MOST_MODELS, 10**5 // n))
-        if self.max_cuts is not None:
-            most = min(most, max(1, self.max_cuts // (2 if self.max_models else _CUTS_A_MODEL)))
-        return min(int(most), black_boxes)
+def assemble(
+    options: BundleTrustRegion,
+    problem: Problem,
+    tol: float,
+    warm_start: Any,
+    stabilization: Stabilization,
+    metric_type: type[Metric] = BFGSMetric,
+    *,
+    qp_gap: float = constants.QP_GAP,
+    with_minorants: bool = False,
+) -> BundleIteration:
+    """The parts of a run on a problem that `options` has prepared. Nothing calls the oracle yet."""
+    n, known, backend = problem.n, problem.objective.known, as_backend(options.qp)
+    _check_known_terms(options, problem, backend)
+    components = problem.oracle.models
+    bundle = Bundle(problem.x0, _capacity(options, n, components), default_age(n), components)
+    metric = metric_type(_metric_kind(options, problem), n)
+    model = Model(problem, bundle, _constraint_model(options, problem), backend)
+    is_one_small_model = len(model.terms) == components == 1 and n <= constants.MINORANTS_UP_TO
+    return BundleIteration(
+        problem=problem,
+        model=model,
+        master=MasterProblem(known, backend, qp_gap),
+        stabilization=stabilization,
+        merit=(Merit if problem.nonlinear is None else NonlinearMerit)(problem.constraints),
+        stopping=_stopping_test(problem, metric),
+        metric=metric,
+        minorants=QuadraticMinorants(
+            with_minorants and is_one_small_model and metric.kind == "full"
+        ),
+        tolerance=_tolerance(problem, tol),
+        monitor=Monitor(problem.x0, problem.best),
+        checks=OracleChecks(n),
+        phase_one=PhaseOne(warm_start),
+        last_checks=LastChecks(),
+    )
 
-    def _capacity(self, n: int, models: int) -> int:
-        for_more_models = _CUTS_A_MODEL * max(models - 1, 0)
-        cuts = int(self.max_cuts or min(2 * n + 50, 500, max(50, 10**6 // n)) + for_more_models)
-        in_use = min(cuts, (10 * n + 100) * models)  # idle cuts leave long before this
-        require_memory(in_use * n, f"max_cuts={cuts} with {n} variables", "lower max_cuts")
-        return cuts
 
-    def _metric_kind(self, problem: Problem) -> str:
-        n, rows = problem.n, problem.constraints.region.rows
-        if self.metric == "auto":
-            most = _FULL_METRIC_IF_PLAIN if _is_plain(problem) else _FULL_METRIC_UP_TO
-            has_cuts = problem.oracle.black_boxes or problem.nonlinear
-            return "full" if has_cuts and n <= most and not keeps_sparse(rows) else "diagonal"
-        if self.metric == "full":
-            entries = (3 * n + 2 * rows.shape[0]) * n  # with the copies that a step makes
-            require_memory(entries, f"metric='full' with {n} variables", "use metric='diagonal'")
-        return self.metric
+def _check_known_terms(options: BundleTrustRegion, problem: Problem, backend: Backend) -> None:
+    n, known = problem.n, problem.objective.known
+    if known is not None and known.cones and not reaches_cvxpy(backend):
+        raise ValueError(f"qp is {describe(options.qp)}; a CvxpyTerm needs 'auto' or 'cvxpy'")
+    if known is not None and known.proxes:
+        require_memory(8 * n * n, f"a ProxTerm with {n} variables", "use Oracle or CvxpyTerm")
+        for term in known.proxes:
+            check_prox(term, problem.x0)
+
+
+def _capacity(options: BundleTrustRegion, n: int, components: int) -> int:
+    for_more_components = constants.CUTS_A_MODEL * max(components - 1, 0)
+    cuts = int(options.max_cuts or default_size(n) + for_more_components)
+    in_use = min(cuts, (10 * n + 100) * components)  # idle cuts leave long before this
+    require_memory(in_use * n, f"max_cuts={cuts} with {n} variables", "lower max_cuts")
+    return cuts
+
+
+def _constraint_model(options: BundleTrustRegion, problem: Problem) -> ConstraintModel | None:
+    constraints, n, most = problem.nonlinear, problem.n, constants.MOST_CONSTRAINT_CUTS
+    if constraints is None:
+        return None
+    at_once = min(constraints.sides, most + n)
+    capacity = max(_capacity(options, n, min(at_once, most)), 2 * at_once + 2)
+    bundle = Bundle(problem.x0, capacity, default_age(n), constraints.sides)
+    return ConstraintModel(constraints, bundle)
+
+
+def _metric_kind(options: BundleTrustRegion, problem: Problem) -> str:
+    n, rows = problem.n, problem.constraints.region.rows
+    if options.metric == "auto":
+        most = constants.FULL_METRIC_IF_PLAIN if _is_plain(problem) else constants.FULL_METRIC_UP_TO
+        has_cuts = problem.oracle.black_boxes or problem.nonlinear
+        return "full" if has_cuts and n <= most and not keeps_sparse(rows) else "diagonal"
+    if options.metric == "full":
+        entries = (3 * n + 2 * rows.shape[0]) * n  # with the copies that a step makes
+        require_memory(entries, f"metric='full' with {n} variables", "use metric='diagonal'")
+    return options.metric
 
 
 def _is_plain(problem: Problem) -> bool:
-    region, objective = problem.constraints.region, problem.objective
+    region = problem.constraints.region
     bounds = int(np.sum(np.isfinite(region.lower) | np.isfinite(region.upper)))
-    has_few_rows = bounds + len(region.row_lower) <= _FULL_METRIC_UP_TO
-    return has_few_rows and objective.known is None and problem.nonlinear is None
+    has_few_rows = bounds + len(region.row_lower) <= constants.FULL_METRIC_UP_TO
+    return has_few_rows and problem.objective.known is None and problem.nonlinear is None
 
 
-def _max_age(n: int) -> int:
-    return min(n + 20, 100)
+def _stopping_test(problem: Problem, metric: Metric) -> StoppingTest:
+    """How large a t the master problem can resolve depends on its route."""
+    known = problem.objective.known
+    is_a_qp = known is None or not (known.has_domain or known.norms.has_groups)
+    is_small = problem.n <= constants.FEW_VARIABLES
+    resolves_long_steps = is_a_qp and is_small and problem.objective.concave is None
+    is_by_newton = known is not None and metric.kind != "full"
+    return StoppingTest(
+        problem.x0,
+        constants.LONG_RADII if resolves_long_steps else constants.SHORT_RADII,
+        constants.MOST_RAISE_BY_NEWTON if is_by_newton else constants.MOST_RAISE,
+    )
+
+
+def _tolerance(problem: Problem, tol: float) -> Tolerance:
+    tolerance, known, nonlinear = Tolerance(tol), problem.objective.known, problem.nonlinear
+    if problem.objective.concave is not None or (nonlinear and nonlinear.has_equalities):
+        tolerance = replace(tolerance, aim=constants.AIM_IF_LINEARIZED)
+    if known is not None and known.cones:
+        tolerance = replace(tolerance, precision=CONIC_PRECISION)
+    return tolerance

@@ -1,82 +1,114 @@
-"""The bundle: the one owner of the cuts."""
-
-from __future__ import annotations
+"""The bundle: the one owner of the cuts. The rule for dropping them is `Bundle.make_room`."""
 
 from typing import Any, NamedTuple, get_type_hints
 
 import numpy as np
 
+from bundletr._driver.resumption import Cuts
 from bundletr._problem.batch import FeasibilityCut
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.primal import Primal, combination
 from subproblems.linalg import EPS, Array, Indices, length, row_norms
 
-from .trail import Trail
+from . import constants
 
-WALL = -1  # the owner of a feasibility cut, whose error is its slack at the centre
-_FIRST_CAPACITY = 128  # so that the few long cuts of a large problem are never copied
-# The curvature that is guarded against: twice what was seen, within these multiples of the one
-# that turns the slope around over the length of x. A concave kink shows an infinite one.
-_LEAST_BEND, _MOST_BEND = 0.1, 10.0
+FEASIBILITY = -1  # the component of a feasibility cut, whose error is its slack at the centre
 _NO_SOURCE = -1  # of a cut that was merged or loaded
+_FIRST_CAPACITY = 128  # so that the few long cuts of a large problem are never copied
 
 
-class _Record(NamedTuple):
+class _Entry(NamedTuple):
     """All that is kept of a cut, beside its subgradient."""
 
     error: float
     weight: float = 0.0
     offset: float = 0.0
     distance: float = 0.0
-    owner: int = 0
+    component: int = 0
     source: int = _NO_SOURCE
     age: int = 0
     norm: float = 0.0
     primal: int = 0  # the key of the answers behind it, or 0
 
 
-_RECORD = np.dtype(list(get_type_hints(_Record).items()))
+_ENTRY = np.dtype(list(get_type_hints(_Entry).items()))
 
 
-class Cuts(NamedTuple):
-    """The minorants ``levels[owners] + subgradients @ (y - centre) - errors`` of the models."""
+class Misses(NamedTuple):
+    """How far cuts pass below values, once a new point is known."""
 
-    centre: Array
-    value: float
-    component_values: Array
-    subgradients: Array
-    errors: Array
-    weights: Array
-    owners: Indices
-    offsets: Array  # of the walls
-    primals: list[Primal | None]
+    at_centre: Array  # the new cuts, one for each component
+    at_recent: Array  # the same, with a row for each recent point
+    of_old_cuts: Array  # at the new point
+
+
+class RecentPoints:
+    """A ring of points with some values at each. A serial number counts the points before one."""
+
+    def __init__(self, n: int, values: int) -> None:
+        affordable = constants.MOST_RECENT_NUMBERS // max(n, values // 10)
+        size = min(constants.MOST_RECENT_POINTS, max(constants.FEWEST_RECENT_POINTS, affordable))
+        self._points = np.zeros((size, n))
+        self._values = np.zeros((size, values))
+        self.count = 0
+
+    @property
+    def points(self) -> Array:
+        return self._points[: self.count]
+
+    @property
+    def values(self) -> Array:
+        return self._values[: self.count]
+
+    def append(self, x: Array, values: Array) -> int:
+        slot = self.count % len(self._points)
+        self._points[slot] = x
+        self._values[slot] = values
+        self.count += 1
+        return self.count - 1
+
+    def places(self, serials: Indices) -> Indices:
+        """Where in `points` these are, or -1 if they are gone."""
+        is_kept = max(0, self.count - len(self._points)) <= serials
+        return np.where(is_kept, serials % len(self._points), -1)
 
 
 class Bundle:
     """At most `max_cuts` cuts, kept as linearization errors (IV.1.3) at the current centre.
 
-    A cut leaves after `max_age` evaluations without weight.
+    Each cut belongs to a component: a black box, or several added up, with a model of its own.
     Errors are rounded up, so that a cut from far away stays below the objective. A cut that is
     being rewritten has an infinite error, so that `snapshot` is right even after Ctrl-C.
 
     Attributes
     ----------
-    centre, value, levels
-        The point, the objective there, and the part of it that each model stands for.
+    centre, value, component_values
+        The point, the objective there, and the part of it that each component stands for.
     units : ndarray
         Of the variables, for distances.
-    bends : ndarray
-        For each model, the curvature that `safe_errors` guard against; 0 while it seems convex.
+    convexification : ndarray
+        For each component, the γ of its `locality_measures`; 0 while it seems convex.
+    merges : int
     """
 
-    def __init__(self, centre: Array, max_cuts: int, max_age: int, models: int = 1) -> None:
-        self.centre, self.value, self.component_values = centre, 0.0, np.zeros(models)
-        self.merges, self.units, self.bends = 0, np.ones(len(centre)), np.zeros(models)
-        self.trail = Trail(len(centre), models)
-        self._max_cuts, self._max_age, self._has_had_walls = max_cuts, max_age, False
+    def __init__(self, centre: Array, max_cuts: int, max_age: int, components: int = 1) -> None:
+        self.centre = centre
+        self.value = 0.0
+        self.component_values = np.zeros(components)
+        self.units = np.ones(len(centre))
+        self.convexification = np.zeros(components)
+        self.merges = 0
+        self.recent = RecentPoints(len(centre), components)
+        self._max_cuts = max_cuts
+        self._max_age = max_age
+        self._size = 0
         self._subgradients = np.empty((0, len(centre)))
-        self._records = np.empty(0, _RECORD)
-        self._size, self._primals, self._last_key = 0, dict[int, Primal](), 0
+        self._entries = np.empty(0, _ENTRY)
+        self._primals: dict[int, Primal] = {}
+        self._last_key = 0
+        self._has_had_feasibility_cuts = False
+
+    # The cuts, a column at a time
 
     def __len__(self) -> int:
         return self._size
@@ -87,7 +119,23 @@ class Bundle:
 
     @property
     def errors(self) -> Array:
+        """α of (IV.1.3)."""
         return self._column("error")
+
+    @property
+    def weights(self) -> Array:
+        """The last multipliers μ, carried through dropping and merging."""
+        return self._column("weight")
+
+    @property
+    def ages(self) -> Indices:
+        """The calls since each cut last had weight."""
+        return self._column("age")
+
+    @property
+    def components(self) -> Indices:
+        """That of each cut, or `FEASIBILITY`."""
+        return self._column("component")
 
     @property
     def distances(self) -> Array:
@@ -95,53 +143,170 @@ class Bundle:
         return self._column("distance")
 
     @property
-    def safe_errors(self) -> Array:
-        """The errors, raised so that a far cut of a nonconvex model cannot pass for a near one."""
-        if not self.is_safeguarded:
-            return self.errors
-        least = self._for_each_cut(self.bends) * self.distances**2
-        return np.where(self.owners == WALL, self.errors, np.maximum(self.errors, least))
-
-    @property
-    def is_safeguarded(self) -> bool:
-        return bool(np.count_nonzero(self.bends))
-
-    @property
-    def has_walls(self) -> bool:
-        return self._has_had_walls and WALL in self.owners
-
-    @property
-    def norms(self) -> Array:
-        return self._column("norm")
-
-    @property
-    def owners(self) -> Indices:
-        """The model of each cut, or `WALL`."""
-        return self._column("owner")
-
-    @property
-    def offsets(self) -> Array:
-        """Of the walls, which unlike their slack do not gather rounding as the centre moves."""
-        return self._column("offset")
-
-    @property
-    def weights(self) -> Array:
-        """The last multipliers μ, carried through dropping and merging."""
-        return self._column("weight")
-
-    def set_weights(self, weights: Array) -> None:
-        self.weights[:] = weights
-        self._column("age")[weights > 0] = 0
-
-    @property
     def sources(self) -> Indices:
         """The serial numbers of the points that the cuts came from."""
         return self._column("source")
 
+    @property
+    def offsets(self) -> Array:
+        """Of the feasibility cuts. Unlike their slack, these gather no rounding."""
+        return self._column("offset")
+
+    @property
+    def has_feasibility_cuts(self) -> bool:
+        return self._has_had_feasibility_cuts and FEASIBILITY in self.components
+
     def source_of(self, index: int) -> Array | None:
         """The point that a cut came from, if that is still known."""
-        place = self.trail.places(self.sources[index])
-        return None if place < 0 else self.trail.points[place]
+        place = self.recent.places(self.sources[index])
+        return None if place < 0 else self.recent.points[place]
+
+    # Adding cuts, and moving the centre: step 5 of IV.2.4
+
+    def add(self, point: Evaluation, eps: float = EPS, components: Indices | None = None) -> None:
+        """Add a cut to each component, or to these. A negative error changes its sign."""
+        terms = np.abs(self.component_values - point.component_values)
+        terms = terms + np.abs(point.slopes) @ np.abs(point.x - self.centre)
+        errors = np.abs(self.errors_of(point)) + 2 * eps * terms
+        source = self.recent.append(point.x, point.component_values)
+        distance = float(self.distance(point.x, self.centre))
+        primals = point.primals or [None] * len(errors)
+        self.ages[:] += 1
+        new = []
+        for j in range(len(errors)) if components is None else components.tolist():
+            entry = _Entry(errors[j], distance=distance, source=source, component=j)
+            if not self._renew(point.slopes[j], entry, primals[j]):
+                new.append((point.slopes[j], entry, primals[j]))
+        self.make_room(len(new))
+        for cut in new:
+            self._append(*cut)
+
+    def add_feasibility_cut(self, cut: FeasibilityCut) -> None:
+        self.ages[self.components == FEASIBILITY] += 1
+        self.make_room(1)
+        slack = cut.offset - float(cut.normal @ self.centre)
+        self._append(
+            cut.normal, _Entry(slack, offset=cut.offset, component=FEASIBILITY), cut.primal
+        )
+
+    def move_to(self, point: Evaluation) -> None:
+        """Make this the centre, and take the errors there."""
+        rises = self._for_each_cut(np.abs(point.component_values - self.component_values))
+        terms = rises + self.errors + self._column("norm") * length(point.x - self.centre)
+        errors = np.abs(self.errors_at(point.x, point.component_values)) + 2 * EPS * terms
+        if self.has_feasibility_cuts:
+            chosen = self.components == FEASIBILITY
+            errors[chosen] = self.offsets[chosen] - self.subgradients[chosen] @ point.x
+        entries = self._entries.copy()
+        entries["error"][: self._size] = errors
+        entries["distance"] += self.distance(point.x, self.centre)
+        moved = (point.x, point.value, point.component_values, entries)  # at once, for Ctrl-C
+        self.centre, self.value, self.component_values, self._entries = moved
+        if self.is_convexified:
+            self._measure_distances()
+
+    def set_weights(self, weights: Array) -> None:
+        self.weights[:] = weights
+        self.ages[weights > 0] = 0
+
+    def errors_of(self, point: Evaluation) -> Array:
+        """How far each cut from this point lies below its component's value at the centre."""
+        fall = self.component_values - point.component_values
+        return fall + point.slopes @ (point.x - self.centre)
+
+    def errors_at(self, x: Array, component_values: Array) -> Array:
+        """How far each cut lies below the given values at x."""
+        rises = self._for_each_cut(component_values - self.component_values)
+        return self.errors + rises - self.subgradients @ (x - self.centre)
+
+    def misses(self, point: Evaluation) -> Misses:
+        x, values, slopes, recent = point.x, point.component_values, point.slopes, self.recent
+        at_recent = recent.values - (values + (recent.points @ slopes.T - slopes @ x))
+        return Misses(self.errors_of(point), at_recent, self.errors_at(x, values))
+
+    # Dropping cuts
+
+    def make_room(self, count: int) -> None:
+        """Make room for so many new cuts.
+
+        Cuts that have long had no weight leave. If the bundle is still too full, the oldest cut
+        without weight leaves, or else the two lightest of a component merge. Any other rule must
+        keep a cut for each component. The method converges as long as the last aggregate stays a
+        convex combination of the cuts: so merge cuts that have weight, and do not remove them.
+        """
+        for index in (self.ages > self._max_age).nonzero()[0][::-1].tolist():
+            self.remove(index)
+        while self._size + count > self._max_cuts:
+            has_company = np.bincount(self.components + 1)[self.components + 1] > 1
+            is_spare = (self.weights == 0) & (has_company | (self.components == FEASIBILITY))
+            if is_spare.any():
+                self.remove(int(np.argmax(np.where(is_spare, self.ages, -1))))
+            elif has_company.any():
+                candidates = np.flatnonzero(has_company)
+                order = candidates[np.argsort(self.weights[candidates], kind="stable")]
+                self.merge(order[self.components[order] == self.components[order[0]]][:2])
+            else:  # a feasibility cut beside the fewest cuts that will do
+                break
+        self._forget_unused_primals()
+
+    def remove(self, index: int) -> None:
+        """The last cut takes its place, so remove several from the highest index down."""
+        last = self._size - 1
+        if index != last:
+            self._write(index, self._subgradients[last], self._entries[last].item())
+        self._size = last
+
+    def merge(self, pair: Indices) -> None:
+        """Replace two cuts of one component, not both without weight, by their weighted mean."""
+        total = self.weights[pair].sum()
+        fractions = self.weights[pair] / total
+        mean = fractions @ self.subgradients[pair]
+        primals = map(self._primals.get, self._column("primal")[pair].tolist())
+        entry = _Entry(
+            error=fractions @ self.errors[pair],
+            weight=total,
+            offset=fractions @ self.offsets[pair],
+            distance=fractions @ self.distances[pair],
+            component=self.components[pair[0]],
+            norm=length(mean),
+            primal=self._keep(combination(zip(fractions.tolist(), primals, strict=True))),
+        )
+        self._write(pair[0], mean, entry)
+        self.remove(pair[1])
+        self.merges += 1
+
+    # Components that are not convex
+
+    @property
+    def is_convexified(self) -> bool:
+        return bool(np.count_nonzero(self.convexification))
+
+    @property
+    def locality_measures(self) -> Array:
+        """``max(α, γ * distance**2)``, so that a far cut cannot pass for a near one."""
+        if not self.is_convexified:
+            return self.errors
+        least = self._for_each_cut(self.convexification) * self.distances**2
+        return np.where(self.components == FEASIBILITY, self.errors, np.maximum(self.errors, least))
+
+    def locality_measures_of(self, point: Evaluation) -> Array:
+        """Those of the cuts from this point."""
+        errors = self.errors_of(point)
+        if not self.is_convexified:
+            return errors
+        least = self.convexification * self.distance(point.x, self.centre) ** 2
+        return np.maximum(np.abs(errors), least)
+
+    def convexify(self, point: Evaluation, curvatures: Array) -> None:
+        """Raise γ to allow for these negative curvatures, which the point has shown."""
+        natural = np.linalg.norm(point.slopes * self.units, axis=1) / self.centre_size
+        most = np.where(natural > 0, constants.MOST_CONVEXIFICATION * natural, np.inf)
+        wanted = np.clip(2 * curvatures, constants.LEAST_CONVEXIFICATION * natural, most)
+        self.convexification = np.maximum(self.convexification, wanted * (curvatures > 0))
+        self._measure_distances()
+
+    def measure_in(self, units: Array) -> None:
+        self.units = units
 
     def distance(self, x: Array, others: Array) -> Array:
         return row_norms((others - x) / self.units)
@@ -151,60 +316,26 @@ class Bundle:
         """The length of the centre in `units`, or 1 if that is more."""
         return max(1.0, length(self.centre / self.units))
 
-    def safeguard(self, point: Evaluation, bends: Array) -> None:
-        """Guard against these curvatures, which the point has shown."""
-        natural = np.linalg.norm(point.slopes * self.units, axis=1) / self.centre_size
-        guarded = np.clip(
-            2 * bends, _LEAST_BEND * natural, np.where(natural > 0, _MOST_BEND * natural, np.inf)
+    def _measure_distances(self) -> None:
+        places = self.recent.places(self.sources)
+        is_known = places >= 0
+        self.distances[is_known] = self.distance(self.centre, self.recent.points[places[is_known]])
+
+    # From one run to the next
+
+    def snapshot(self) -> Cuts:
+        whole = np.isfinite(self.errors)
+        return Cuts(
+            centre=self.centre,
+            value=self.value,
+            component_values=self.component_values,
+            subgradients=self.subgradients if whole.all() else self.subgradients[whole],
+            errors=self.errors[whole],
+            weights=self.weights[whole],
+            components=self.components[whole],
+            offsets=self.offsets[whole],
+            primals=[self._primals.get(key) for key in self._column("primal")[whole].tolist()],
         )
-        self.bends = np.maximum(self.bends, guarded * (bends > 0))
-        self._measure_distances()
-
-    def errors_of(self, point: Evaluation) -> Array:
-        """How far each cut from this point lies below its model's level at the centre."""
-        return (
-            self.component_values - point.component_values + point.slopes @ (point.x - self.centre)
-        )
-
-    def safe_errors_of(self, point: Evaluation) -> Array:
-        errors = self.errors_of(point)
-        if not self.is_safeguarded:
-            return errors
-        return np.maximum(np.abs(errors), self.bends * self.distance(point.x, self.centre) ** 2)
-
-    def errors_at(self, x: Array, component_values: Array) -> Array:
-        """How far each cut lies below the given levels at x."""
-        rises = self._for_each_cut(component_values - self.component_values)
-        return self.errors + rises - self.subgradients @ (x - self.centre)
-
-    def add(self, point: Evaluation, eps: float = EPS, owners: Indices | None = None) -> None:
-        """Add a cut to each model, or to these. One that passes above the centre is mirrored."""
-        distances = np.abs(point.x - self.centre)
-        terms = (
-            np.abs(self.component_values - point.component_values)
-            + np.abs(point.slopes) @ distances
-        )
-        errors = np.abs(self.errors_of(point)) + 2 * eps * terms
-        source = self.trail.append(point.x, point.component_values)
-        self._column("age")[:] += 1
-        way = float(self.distance(point.x, self.centre))
-        chosen = range(len(errors)) if owners is None else owners.tolist()
-        records = [_Record(errors[j], distance=way, source=source, owner=j) for j in chosen]
-        primals = point.primals or [None] * len(errors)
-        new = [
-            one
-            for one in records
-            if not self._renew(point.slopes[one.owner], one, primals[one.owner])
-        ]
-        self._make_room(len(new))
-        for record in new:
-            self._append(point.slopes[record.owner], record, primals[record.owner])
-
-    def add_wall(self, wall: FeasibilityCut) -> None:
-        self._column("age")[self.owners == WALL] += 1
-        self._make_room(1)
-        slack = wall.offset - float(wall.normal @ self.centre)
-        self._append(wall.normal, _Record(slack, offset=wall.offset, owner=WALL), wall.primal)
 
     def load(self, cuts: Cuts) -> None:
         """Take the centre and the cuts of another bundle, merging them if they are too many."""
@@ -212,69 +343,62 @@ class Bundle:
         self.centre, self.value, self.component_values = cuts[:3]
         far = self.centre_size  # for all that is known
         for j in np.argsort(cuts.weights, kind="stable"):
-            self._make_room(1)
-            record = _Record(cuts.errors[j], cuts.weights[j], cuts.offsets[j], far, cuts.owners[j])
-            self._append(cuts.subgradients[j], record, cuts.primals[j])
+            self.make_room(1)
+            entry = _Entry(
+                cuts.errors[j], cuts.weights[j], cuts.offsets[j], far, cuts.components[j]
+            )
+            self._append(cuts.subgradients[j], entry, cuts.primals[j])
 
     def clear(self) -> None:
         self._size = 0
 
-    def move_to(self, point: Evaluation) -> None:
-        """Make this the centre: a serious step."""
-        rises = self._for_each_cut(np.abs(point.component_values - self.component_values))
-        terms = rises + self.errors + self.norms * length(point.x - self.centre)
-        errors, records = self.errors_at(point.x, point.component_values), self._records.copy()
-        errors = np.abs(errors) + 2 * EPS * terms
-        if self.has_walls:
-            is_wall = self.owners == WALL
-            errors[is_wall] = self.offsets[is_wall] - self.subgradients[is_wall] @ point.x
-        records["error"][: self._size] = errors
-        records["distance"] += self.distance(point.x, self.centre)
-        moved = (point.x, point.value, point.component_values, records)
-        self.centre, self.value, self.component_values, self._records = moved
-        if self.is_safeguarded:
-            self._measure_distances()
-
-    def snapshot(self) -> Cuts:
-        whole = np.isfinite(self.errors)
-        subgradients = self.subgradients if whole.all() else self.subgradients[whole]
-        errors, weights, owners, offsets, keys = (
-            self._column(name)[whole] for name in ("error", "weight", "owner", "offset", "primal")
-        )
-        of_each = (subgradients, errors, weights, owners, offsets)
-        primals = [self._primals.get(key) for key in keys.tolist()]
-        return Cuts(self.centre, self.value, self.component_values, *of_each, primals)
+    # Storage
 
     def _column(self, name: str) -> Any:
-        return self._records[name][: self._size]
+        return self._entries[name][: self._size]
 
-    def _for_each_cut(self, per_model: Array) -> Array:
-        """Its model's number, or 0 for a wall; in a form that broadcasts."""
-        if len(per_model) == 1 and not self._has_had_walls:
-            return per_model
-        return np.append(per_model, 0.0)[self.owners]
+    def _for_each_cut(self, per_component: Array) -> Array:
+        """Its component's number, or 0 for a feasibility cut; in a form that broadcasts."""
+        if len(per_component) == 1 and not self._has_had_feasibility_cuts:
+            return per_component
+        return np.append(per_component, 0.0)[self.components]
 
-    def _measure_distances(self) -> None:
-        places = self.trail.places(self.sources)
-        self.distances[places >= 0] = self.distance(
-            self.centre, self.trail.points[places[places >= 0]]
-        )
-
-    def _renew(self, subgradient: Array, record: _Record, primal: Primal | None) -> bool:
+    def _renew(self, subgradient: Array, entry: _Entry, primal: Primal | None) -> bool:
         """A term of a sum often stays on one piece, whose cut is then here already."""
-        if len(self.component_values) == 1 or self.bends[record.owner]:
+        if len(self.component_values) == 1 or self.convexification[entry.component]:
             return False
-        is_like = (self.owners == record.owner) & (self.norms == length(subgradient))
+        is_like = (self.components == entry.component) & (
+            self._column("norm") == length(subgradient)
+        )
         for index in np.flatnonzero(is_like):
             if np.array_equal(self._subgradients[index], subgradient):
-                self._column("age")[index] = 0
-                if record.error < self.errors[index]:
-                    self.errors[index], self._column("primal")[index] = (
-                        record.error,
-                        self._keep(primal),
-                    )
+                self.ages[index] = 0
+                if entry.error < self.errors[index]:
+                    renewed = (entry.error, self._keep(primal))
+                    self.errors[index], self._column("primal")[index] = renewed
                 return True
         return False
+
+    def _append(self, subgradient: Array, entry: _Entry, primal: Primal | None) -> None:
+        if self._size == len(self._entries):
+            self._grow()
+        self._has_had_feasibility_cuts |= entry.component == FEASIBILITY
+        entry = entry._replace(norm=length(subgradient), primal=self._keep(primal))
+        self._write(self._size, subgradient, entry)
+        self._size += 1
+
+    def _write(self, index: int, subgradient: Array, entry: tuple[Any, ...]) -> None:
+        self._entries["error"][index] = np.inf
+        self._subgradients[index] = subgradient
+        self._entries[index] = entry
+
+    def _grow(self) -> None:
+        capacity = max(min(max(_FIRST_CAPACITY, 4 * self._size), self._max_cuts), self._size + 1)
+        subgradients = np.zeros((capacity, len(self.centre)))
+        entries = np.zeros(capacity, _ENTRY)
+        subgradients[: self._size] = self.subgradients
+        entries[: self._size] = self._entries
+        self._subgradients, self._entries = subgradients, entries
 
     def _keep(self, primal: Primal | None) -> int:
         if primal is None:
@@ -283,65 +407,23 @@ class Bundle:
         self._primals[self._last_key] = primal
         return self._last_key
 
-    def _append(self, subgradient: Array, record: _Record, primal: Primal | None) -> None:
-        if self._size == len(self._records):
-            self._grow()
-        self._has_had_walls |= record.owner == WALL
-        record = record._replace(norm=length(subgradient), primal=self._keep(primal))
-        self._write(self._size, subgradient, record)
-        self._size += 1
-
-    def _make_room(self, count: int) -> None:
-        for index in (self._column("age") > self._max_age).nonzero()[0][::-1].tolist():
-            self._remove(index)
-        while self._size + count > self._max_cuts:
-            has_company = np.bincount(self.owners + 1)[self.owners + 1] > 1
-            is_spare = (self.weights == 0) & (has_company | (self.owners == WALL))
-            if is_spare.any():
-                self._remove(int(np.argmax(np.where(is_spare, self._column("age"), -1))))
-            elif has_company.any():
-                self._merge_lightest(np.flatnonzero(has_company))
-            else:  # a wall beside the fewest cuts that will do
-                break
+    def _forget_unused_primals(self) -> None:
         if self._primals:
             keys = self._column("primal").tolist()
             self._primals = {key: self._primals[key] for key in keys if key}
 
-    def _merge_lightest(self, among: Indices) -> None:
-        """Replace two cuts of one owner by their weighted mean.
 
-        The last aggregate stays a convex combination of the cuts, which is all that convergence
-        needs, so two cuts for each model will do.
-        """
-        order = among[np.argsort(self.weights[among], kind="stable")]
-        owner = self.owners[order[0]]
-        pair = order[self.owners[order] == owner][:2]
-        total = self.weights[pair].sum()
-        fractions = self.weights[pair] / total
-        mean = fractions @ self.subgradients[pair]
-        error, offset, distance = (
-            fractions @ one[pair] for one in (self.errors, self.offsets, self.distances)
-        )
-        record = _Record(error, total, offset, distance, owner, norm=length(mean))
-        primals = map(self._primals.get, self._column("primal")[pair].tolist())
-        primal = self._keep(combination(zip(fractions.tolist(), primals, strict=True)))
-        self._write(pair[0], mean, record._replace(primal=primal))
-        self._remove(pair[1])
-        self.merges += 1
+def cut_rounding(normals: Array, x: Array) -> Array:
+    """How far from these feasibility cuts rounding may leave a point near x."""
+    return constants.CUT_ROUNDING * (np.abs(normals) @ np.maximum(np.abs(x), 1e-3))
 
-    def _remove(self, index: int) -> None:
-        last = self._size - 1
-        if index != last:
-            self._write(index, self._subgradients[last], self._records[last].item())
-        self._size = last
 
-    def _write(self, index: int, subgradient: Array, record: tuple[Any, ...]) -> None:
-        self._records["error"][index] = np.inf
-        self._subgradients[index] = subgradient
-        self._records[index] = record
+def default_size(n: int) -> int:
+    """The most cuts in a bundle, unless the user says otherwise."""
+    affordable = max(constants.SPARE_CUTS, constants.MOST_NUMBERS_IN_CUTS // n)
+    return min(2 * n + constants.SPARE_CUTS, constants.MOST_CUTS, affordable)
 
-    def _grow(self) -> None:
-        capacity = max(min(max(_FIRST_CAPACITY, 4 * self._size), self._max_cuts), self._size + 1)
-        subgradients, records = np.zeros((capacity, len(self.centre))), np.zeros(capacity, _RECORD)
-        subgradients[: self._size], records[: self._size] = self.subgradients, self._records
-        self._subgradients, self._records = subgradients, records
+
+def default_age(n: int) -> int:
+    """The most calls that a cut may go without weight."""
+    return min(n + constants.SPARE_AGE, constants.MOST_AGE)

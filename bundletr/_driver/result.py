@@ -1,7 +1,7 @@
 """What the user gets back."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.optimize import OptimizeResult
@@ -11,6 +11,7 @@ from bundletr._problem.problem import Problem
 from subproblems.linalg import EPS, Array
 from subproblems.lp import linear_lower_bound
 
+from .resumption import Point
 from .solver import Certification
 from .status import Stop
 
@@ -111,12 +112,6 @@ def _least_change(subgradient: Array, problem: Problem) -> float:
     """A bound on ``subgradient @ (y - x)`` for feasible y, at the best point x."""
     least = linear_lower_bound(subgradient, problem.constraints.region)
     return least - float(subgradient @ problem.best.x) - 4 * EPS * abs(least)
-
-
-class Point(NamedTuple):
-    """The least that a run leaves for the next."""
-
-    x: Array
 
 
 def warm_start_of(warm_start: Any, problem: Problem) -> Any:

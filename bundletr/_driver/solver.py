@@ -6,6 +6,7 @@ import dataclasses
 import math
 import re
 from abc import ABC, abstractmethod
+from enum import Enum
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 from bundletr._problem.inputs import reject_unknown_keywords
@@ -25,6 +26,7 @@ class Record(NamedTuple):
     is_iterate: bool = False  # whether the callback is to see this point, and not the best
     residual: float = math.inf  # what the method drives to zero, if it has such a measure
     steps: int = 1  # that it tried, where an iteration gathers several
+    kind: Enum | None = None  # of the step, for a solver that is built on this one
 
 
 class Certification(NamedTuple):
@@ -88,6 +90,10 @@ class Method(ABC):
     def _settings(self) -> str:
         """The options, in words that are the same in any process."""
         return re.sub(r" at 0x\w+", "", repr(self))
+
+    def _prepared(self, problem: Problem) -> Problem:
+        """The problem in the form that the solver works on. The given one stays as it is."""
+        return problem
 
     @abstractmethod
     def _solver(self, problem: Problem, tol: float, warm_start: Any) -> Solver:

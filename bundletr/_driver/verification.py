@@ -31,7 +31,7 @@ def refutation(problem: Problem, tol: float) -> Stop | None:
     else:
         return None
     violation = 0.0 if limits is None else float(np.max(limits.violations, initial=0.0))
-    problem.best = best._replace(value=value, violation=violation)
+    problem.prefer(best._replace(value=value, violation=violation))
     return Stop(
         Status.STALLED,
         f"The method converged, but its answer failed the final check: {flaw}. The terms and the "

@@ -1,19 +1,23 @@
-"""A search along the last prox step, for where q's curvature makes those steps short."""
+"""The proximal method for a difference of convex functions, f = p - q.
+
+The bundle method does the prox steps: its model of q is the cut from the centre. This adds a search
+along those steps, and tries other cuts of q at a critical point.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
+from enum import StrEnum, auto
 from typing import Any, ClassVar
 
 import numpy as np
 
-from bundletr._bundle.adaptive import AdaptiveBisection
-from bundletr._bundle.bisection import Trial
-from bundletr._bundle.options import BundleTrustRegion
-from bundletr._bundle.search import BundleSolver
-from bundletr._bundle.state import State
-from bundletr._bundle.subproblem import GAP
+from bundletr._bundle.bisection import AdaptiveBisection
+from bundletr._bundle.interfaces import Kind, Trial
+from bundletr._bundle.iteration import BundleIteration
+from bundletr._bundle.models import ConcavePart
+from bundletr._bundle.options import BundleTrustRegion, assemble
 from bundletr._driver import endings
 from bundletr._driver.solver import Certification, Method, Record, Solver
 from bundletr._driver.status import Stop
@@ -22,179 +26,156 @@ from bundletr._problem.objective import Evaluation, Linearization
 from bundletr._problem.problem import Problem
 from subproblems.linalg import Array
 
-from .proximal_point import ProximalPoint, WholeSteps, relative_search
+from .proximal_point import ProximalPoint, WholeSteps, prepared_by, prox_steps
 
-_CONCAVE = 0.25  # the fraction of a step's gain that q's curvature must have given
-_LONGEST = 64.0  # in steps
-# Distances of the samples, in sizes of x. The first finds the other subgradients at x itself.
+_CONCAVE = 0.25  # the fraction of a step's gain that q's curvature must have given, for a search
+_LONGEST = 64.0  # search, in steps
+# Distances of the samples of q, in sizes of x. The first finds the other subgradients at x itself.
 _RADII = (1e-6, 0.1, 1.0)
-_MOST_TRIALS = 20  # with one cut
+_MOST_TRIALS = 20  # with one cut of q
+
+
+class Extra(StrEnum):
+    """The kinds of step that this method adds to the history."""
+
+    BOOST = auto()
+    ESCAPE = auto()
+
+
+class DescentTest(AdaptiveBisection):
+    """A step is serious once it gains ``|d|**2 / (2 β)``, as the exact prox step does."""
+
+    def decreases_enough(self, trial: Trial) -> bool:
+        return super().decreases_enough(trial) and trial.actual >= trial.proximity
 
 
 class Boost:
-    """Doubles the way beyond the step while that pays."""
+    """Where q's curvature makes the prox steps short: double the way beyond one while that pays."""
 
-    def __init__(self, state: State) -> None:
-        self._state = state
-        self._before: Evaluation | None = None
-        self._pause = self._failures = 0
+    def __init__(self) -> None:
+        self._origin: Evaluation | None = None  # of the step to extend
+        self._failures = 0  # in a row
+        self._pause = 0  # the steps to let pass
 
-    def note_step(self, before: Evaluation | None) -> None:
-        state, centre = self._state, self._state.centre
-        if (
-            before is None
-            or before.concave is None
-            or centre.concave is None
-            or state.bisection.is_fixed
-        ):
+    def note_step(self, run: BundleIteration, before: Evaluation) -> None:
+        centre = run.centre
+        if before.concave is None or centre.concave is None or run.stabilization.is_prescribed:
             return
-        bonus = (
-            centre.concave.value
-            - before.concave.value
-            - before.concave.slope @ (centre.x - before.x)
-        )
-        is_feasible = not (state.problem.infeasibility(before) or state.model.nonlinear)
+        rise = centre.concave.value - before.concave.value
+        of_curvature = rise - before.concave.slope @ (centre.x - before.x)
+        is_feasible = not (run.problem.infeasibility(before) or run.problem.nonlinear)
         self._pause -= 1
-        if is_feasible and self._pause < 0 and bonus > _CONCAVE * (before.value - centre.value):
-            self._before = before
+        if (
+            is_feasible
+            and self._pause < 0
+            and of_curvature > _CONCAVE * (before.value - centre.value)
+        ):
+            self._origin = before
 
-    def attempt(self) -> Record | None:
-        before, self._before = self._before, None
-        if before is None:
+    def attempt(self, run: BundleIteration) -> Record | None:
+        origin, self._origin = self._origin, None
+        if origin is None:
             return None
-        state, problem = self._state, self._state.problem
-        start = best = state.centre
+        problem, constraints = run.problem, run.problem.constraints
+        start = best = run.centre
         length = 1.0
         while length <= _LONGEST:
-            x = problem.constraints.clip(start.x + length * (start.x - before.x) * (start.x != 0))
-            if problem.constraints.infeasibility(x) or not (point := problem.evaluate(x)).is_finite:
+            x = constraints.clip(start.x + length * (start.x - origin.x) * (start.x != 0))
+            if constraints.infeasibility(x) or not (point := problem.evaluate(x)).is_finite:
                 break
-            state.learn(point)
+            run.add_cuts(point)
             if not point.value < best.value:
                 break
-            best, length = point, 2 * length + 1
+            best = point
+            length = 2 * length + 1
         self._failures = self._failures + 1 if best is start else 0
         self._pause = 2**self._failures - 1
         if best is start:
             return None
-        state.move_to(best)
-        return state.iteration("boost")
+        run.move_centre(best)
+        return run.record(Extra.BOOST)
 
 
 class Escape:
-    """Samples q around the centre, from a fixed seed.
+    """At a critical point, tries other cuts of q: each gives another convex function above f."""
 
-    Attributes
-    ----------
-    certification_before : Proof or None
-        That of the critical point, while the model has another cut of q.
-    """
-
-    def __init__(self, solver: BundleSolver, tries: int) -> None:
-        self._solver, self._state = solver, solver.state
-        concave = solver.state.problem.objective.concave
-        self._tries = 0 if concave is None or concave.is_smooth else tries
+    def __init__(self, tries: int) -> None:
+        self._tries = tries
         self._rng = np.random.default_rng(0)
-        self.certification_before: Certification | None = None
 
-    def attempt(self) -> Record | None:
+    def attempt(self, run: BundleIteration) -> Record | None:
         """The first step that another cut of q makes serious, if there is one."""
-        state, t, self.certification_before = (
-            self._state,
-            self._state.bisection.t,
-            self._solver.certification(),
-        )
-        assert state.centre.concave is not None
-        seen = [state.centre.concave.slope]
-        for x in self._samples(state.centre.x):
-            if not self._take_cut_from(x, seen):
-                continue
-            state.bisection.jump(t)
-            state.watch.forget()
-            state.fraction.stop_probing()
-            if (outcome := self._pursue()) is not None:
-                self.certification_before = None
-                return outcome._replace(
-                    columns=outcome.columns | {"kind": "escape"}, is_iterate=True
-                )
-        return None
-
-    def _pursue(self) -> Record | None:
-        for _ in range(_MOST_TRIALS):
-            outcome = self._solver.step()
-            if isinstance(outcome, Stop):
-                break
-            if outcome.columns["kind"] in ("serious", "jump"):
-                return outcome
-        return None
-
-    def _take_cut_from(self, x: Array, seen: list[Array]) -> bool:
-        """Put q's cut from x in the model, unless it is of no use."""
-        state, centre = self._state, self._state.centre
+        centre, t = run.centre, run.stabilization.t
         assert centre.concave is not None
-        value, slope, _ = state.problem.evaluate_concave(x)
-        value += float(slope @ (centre.x - x))
-        error = max(centre.concave.value - value, 0.0)
-        is_allowed = not state.bisection.is_fixed or error <= state.tolerance.absolute
-        if not (np.isfinite(value) and is_allowed) or any(_is_like(slope, one) for one in seen):
-            return False
-        seen.append(slope)
-        state.model.concave, state.model.tilt_error = Linearization(value, slope), error
-        return True
+        model_of_q = next(term for term in run.model.terms if isinstance(term, ConcavePart))
+        seen = [centre.concave.slope]
+        for x in self._samples(run):
+            value, slope, _ = run.problem.evaluate_concave(x)
+            value += float(slope @ (centre.x - x))
+            error = max(centre.concave.value - value, 0.0)
+            is_allowed = not run.stabilization.is_prescribed or error <= run.tolerance.absolute
+            if not (np.isfinite(value) and is_allowed) or any(_is_like(slope, one) for one in seen):
+                continue
+            seen.append(slope)
+            model_of_q.use(Linearization(value, slope), error)
+            run.forget_setbacks(t)
+            if (record := _pursue(run)) is not None:
+                return record._replace(columns=record.columns | {"kind": Extra.ESCAPE.value})
+        return None
 
-    def _samples(self, x: Array) -> Iterator[Array]:
-        """Opposite pairs, from near to far."""
-        state = self._state
-        radii = _RADII[:1] if state.bisection.is_fixed else _RADII
-        units = state.model.metric.units
-        sizes = units * state.model.metric.size(x) / np.sqrt(len(x))
+    def _samples(self, run: BundleIteration) -> Iterator[Array]:
+        """Opposite pairs around the centre, from near to far."""
+        x, metric = run.centre.x, run.metric
+        radii = _RADII[:1] if run.stabilization.is_prescribed else _RADII
+        sizes = metric.units * metric.size(x) / np.sqrt(len(x))
         for count in range(self._tries):
             if count % 2 == 0:
-                move = (
-                    radii[count * len(radii) // self._tries] * sizes * self._rng.normal(size=len(x))
-                )
-            yield state.problem.constraints.clip(x + (-move if count % 2 else move))
+                radius = radii[count * len(radii) // self._tries]
+                move = radius * sizes * self._rng.normal(size=len(x))
+            yield run.problem.constraints.clip(x + (-move if count % 2 else move))
+
+
+def _pursue(run: BundleIteration) -> Record | None:
+    for _ in range(_MOST_TRIALS):
+        outcome = run.step()
+        if isinstance(outcome, Stop):
+            break
+        if outcome.kind in (Kind.SERIOUS, Kind.JUMP):
+            return outcome
+    return None
 
 
 def _is_like(slope: Array, other: Array) -> bool:
     return bool(np.linalg.norm(slope - other) <= 1e-4 * np.linalg.norm(slope + other))
 
 
-class DescentTest(AdaptiveBisection):
-    """A step is serious once it gains ``|d|**2 / (2 β)``, as the exact prox step does."""
+class DCSolver(WholeSteps):
+    """Prox steps, a search along them, and tries at a critical point."""
 
-    def _decreases_enough(self, trial: Trial) -> bool:
-        return super()._decreases_enough(trial) and trial.actual >= trial.proximity
-
-
-class DCSolver:
-    """The bundle run does the prox steps: at each new centre it takes q's cut from there."""
-
-    columns = BundleSolver.columns
-
-    def __init__(self, solver: BundleSolver, tries: int) -> None:
-        self._state, self._steps = solver.state, WholeSteps(solver)
-        self._boost, self._escape = Boost(solver.state), Escape(solver, tries)
-
-    def start(self) -> Stop | None:
-        return self._steps.start()
+    def __init__(self, run: BundleIteration, tries: int) -> None:
+        super().__init__(run)
+        concave = run.problem.objective.concave
+        self._boost = Boost()
+        self._escape = Escape(0 if concave is None or concave.is_smooth else tries)
+        self._at_the_critical_point: Certification | None = None  # while other cuts are tried
 
     def step(self) -> Record | Stop:
-        if (boosted := self._boost.attempt()) is not None:
+        run = self.run
+        if boosted := self._boost.attempt(run):
             return boosted._replace(is_iterate=True)
-        before = self._state.centre if self._state.has_started else None
-        outcome = self._steps.step()
+        before = run.centre if run.has_started else None
+        outcome = super().step()
         if outcome is endings.CRITICAL:
-            return self._escape.attempt() or outcome
-        if isinstance(outcome, Record) and outcome.columns["kind"] == "serious":
-            self._boost.note_step(before)
+            self._at_the_critical_point = run.certification()
+            if escaped := self._escape.attempt(run):
+                self._at_the_critical_point = None
+                return escaped._replace(is_iterate=True)
+        elif isinstance(outcome, Record) and outcome.kind is Kind.SERIOUS and before is not None:
+            self._boost.note_step(run, before)
         return outcome
 
     def certification(self) -> Certification:
-        return self._escape.certification_before or self._steps.certification()
-
-    def warm_start(self) -> Any:
-        return self._steps.warm_start()
+        return self._at_the_critical_point or super().certification()
 
 
 @dataclass(frozen=True)
@@ -234,17 +215,17 @@ class ProximalDC(Method):
         if not isinstance(self.inner, BundleTrustRegion | None):
             raise TypeError(f"inner is {describe(self.inner)}; expected a BundleTrustRegion")
 
+    def _prepared(self, problem: Problem) -> Problem:
+        return prepared_by(self.inner, problem)
+
     def _solver(self, problem: Problem, tol: float, warm_start: Any) -> Solver:
         options = self.inner or BundleTrustRegion()
         if self.step is None:
-            solver = options._bundle_search(problem, tol, warm_start, DescentTest, GAP)
+            test = DescentTest(options.t0, options.descent)
+            run = assemble(options, problem, tol, warm_start, test)
         else:
-            solver = relative_search(
-                problem, tol, warm_start, self._step, ProximalPoint.sigma, options
-            )
-        return DCSolver(
-            solver, min(2 * problem.n + 10, 40) if self.tries is None else int(self.tries)
-        )
+            run = prox_steps(options, problem, tol, warm_start, self._step, ProximalPoint.sigma)
+        return DCSolver(run, min(2 * problem.n + 10, 40) if self.tries is None else int(self.tries))
 
     def _step(self, k: int) -> float:
         if callable(self.step):

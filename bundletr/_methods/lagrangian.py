@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import Bounds
 
-from bundletr._bundle.search import BundleSolver
-from bundletr._bundle.store import WALL, Bundle
+from bundletr._bundle.iteration import BundleIteration
+from bundletr._bundle.store import FEASIBILITY, Bundle
 from bundletr._driver import endings
 from bundletr._driver.solver import Certification, Record
 from bundletr._driver.status import Status, Stop
@@ -202,35 +202,38 @@ class Recovered(NamedTuple):
 
 def recover(bundle: Bundle) -> Recovered:
     cuts = bundle.snapshot()
-    is_cut, weights = cuts.owners != WALL, cuts.weights.copy()
-    owners = cuts.owners[is_cut]
-    is_unweighted = np.bincount(owners, weights[is_cut], len(cuts.component_values))[owners] == 0
+    is_cut, weights = cuts.components != FEASIBILITY, cuts.weights.copy()
+    components = cuts.components[is_cut]
+    is_unweighted = (
+        np.bincount(components, weights[is_cut], len(cuts.component_values))[components] == 0
+    )
     weights[is_cut] += is_unweighted  # before the first subproblem, any mean will do
-    weights[is_cut] /= np.bincount(owners, weights[is_cut])[owners]
-    if len(np.unique(owners)) < len(cuts.component_values):
+    weights[is_cut] /= np.bincount(components, weights[is_cut])[components]
+    if len(np.unique(components)) < len(cuts.component_values):
         return Recovered(None, np.full(len(cuts.centre), np.nan))
     terms = ((weights[j], cuts.primals[j]) for j in np.flatnonzero(weights))
     return Recovered(combination(terms), -(weights @ cuts.subgradients))
 
 
 class DualSolver:
-    columns = BundleSolver.columns
+    """The bundle method on the dual, with its endings in the words of the primal problem."""
 
-    def __init__(self, solver: BundleSolver, coupling: Coupling, tol: float) -> None:
-        self._solver, self.state = solver, solver.state
+    def __init__(self, run: BundleIteration, coupling: Coupling, tol: float) -> None:
+        self.run = run
+        self.columns = run.columns
         self._coupling, self._tol = coupling, tol
         self._largest_cost, self._has_erred, self._is_running = 0.0, False, False
 
     @property
     def is_exact(self) -> bool:
         """Whether the blocks have shown no sign of missing their minima."""
-        return self.state.guard.trusts_the_cuts
+        return self.run.trusts_the_cuts
 
     def start(self) -> Stop | None:
-        return self._solver.start()
+        return self.run.start()
 
     def step(self) -> Record | Stop:
-        outcome = _INFEASIBLE if self._is_futile() else self._solver.step()
+        outcome = _INFEASIBLE if self._is_futile() else self.run.step()
         self._has_erred |= not self.is_exact and self._rise < _BEYOND_COSTS
         self._is_running = isinstance(outcome, Record)
         if isinstance(outcome, Record):
@@ -247,7 +250,7 @@ class DualSolver:
 
     def _meets_the_coupling(self) -> bool:
         """Whether the recovered point roughly does, as it must if the bound is the best."""
-        bundle = self.state.model.bundle
+        bundle = self.run.model.bundle
         usage, sizes = recover(bundle).usage, np.abs(bundle.subgradients)
         typical = np.array([np.median(one[one > 0]) if one.any() else 0.0 for one in sizes.T])
         scales = np.abs(np.clip(usage, *self._coupling)) + bundle.weights @ sizes + typical
@@ -256,20 +259,20 @@ class DualSolver:
     @property
     def _rise(self) -> float:
         """The size of the prices, in first prices."""
-        x, x0 = self.state.model.bundle.centre, self.state.problem.x0
+        x, x0 = self.run.model.bundle.centre, self.run.problem.x0
         return float(np.abs(x).max() / max(1, np.abs(x0).max()))
 
     def _dwarfs_the_costs(self, factor: float) -> bool:
-        state = self.state
-        margin = factor * max(self._largest_cost, state.tolerance.resolution)
-        return -state.problem.best.value > margin
+        run = self.run
+        margin = factor * max(self._largest_cost, run.tolerance.resolution)
+        return -run.problem.best.value > margin
 
     def _is_futile(self) -> bool:
         """Whether the bound dwarfs every cost, at prices that would have drawn out any answer."""
-        state = self.state
-        if not state.has_started:
+        run = self.run
+        if not run.has_started:
             return False
-        cost = sum(abs(primal.cost) for primal in state.centre.primals if primal is not None)
+        cost = sum(abs(primal.cost) for primal in run.centre.primals if primal is not None)
         self._largest_cost = max(self._largest_cost, cost)
         return self._rise > _HUGE_PRICE and self._dwarfs_the_costs(_BEYOND_COSTS)
 
@@ -278,4 +281,4 @@ class DualSolver:
         return Certification(caveat=_SUSPECT if is_suspect else "")
 
     def warm_start(self) -> Any:
-        return self._solver.warm_start()
+        return self.run.warm_start()

@@ -1,7 +1,8 @@
-"""Prox steps on a black box: the bundle method, with (CA1) as its test of a serious step.
+"""The proximal point method, with an inner solver for each kind of objective.
 
-The QP's step d is ``-t`` times the aggregate subgradient, so the residual of (CA1) is zero. But
-that is an ε-subgradient at ``x + d``, with ε the model's error there. The test charges for it, as
+On a black box it is the bundle method, with (CA1) as its test of a serious step. The QP's step d is
+``-t`` times the aggregate subgradient, so the residual of (CA1) is zero. But that is an
+ε-subgradient at ``x + d``, with ε the model's error there. The test charges for it, as
 ``2 t ε <= sigma**2 * |d|**2``. All cuts stay from one prox step to the next.
 """
 
@@ -12,11 +13,12 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
-from bundletr._bundle.adaptive import AdaptiveBisection
-from bundletr._bundle.bisection import Kind, Trial, Violation
-from bundletr._bundle.options import BundleTrustRegion
-from bundletr._bundle.search import BundleSolver
-from bundletr._bundle.subproblem import GAP
+from bundletr._bundle import constants
+from bundletr._bundle.bisection import AdaptiveBisection
+from bundletr._bundle.interfaces import Kind, Trial, Violation
+from bundletr._bundle.iteration import BundleIteration
+from bundletr._bundle.metric import HeldMetric
+from bundletr._bundle.options import BundleTrustRegion, assemble
 from bundletr._driver.solver import Certification, Method, Record, Solver
 from bundletr._driver.status import Status, Stop
 from bundletr._problem.inputs import require_choice, require_number
@@ -25,95 +27,99 @@ from bundletr._problem.problem import Problem
 from .lasso.lasso_solver import LassoSteps, why_not_lasso
 from .smooth.inexact_prox import SmoothSteps, why_not_smooth
 
-_INNER = ("newton", "cg", "bundle", "semismooth")
-_MOST_FOR_FALLBACK = 100  # variables: up to here the bundle method takes worse conditioning
-
-
 Steps = Callable[[int], float]  # t for each prox step, counted from 0
 
+_INNER = ("newton", "cg", "bundle", "semismooth")
 _MOST_TRIALS = 100  # in one iteration, so that `maxiter` and the callback are always reached
-_LEAST_GAP = 1e-9
-
-
-def relative_search(
-    problem: Problem,
-    tol: float,
-    warm_start: Any,
-    steps: Steps | None,
-    sigma: float,
-    options: BundleTrustRegion,
-) -> BundleSolver:
-    """A bundle run whose serious steps are prox steps."""
-    if steps is not None and options.metric == "auto":
-        options = replace(options, metric="none")
-    rule = partial(RelativeTest, steps=steps, sigma=sigma)
-    gap = min(GAP, max(0.1 * sigma**2, _LEAST_GAP))
-    return options._bundle_search(problem, tol, warm_start, rule, gap)
+_LEAST_GAP = 1e-9  # that a QP can be asked for
+_MOST_FOR_FALLBACK = 100  # variables: up to here the bundle method takes worse conditioning
 
 
 class RelativeTest(AdaptiveBisection):
     """A step is serious once it passes (CA1), or its error is too small to matter."""
 
-    needs_one_metric, follows_the_metric = True, False
-
-    def __init__(self, t: float, radius: float, steps: Steps | None, sigma: float) -> None:
-        super().__init__(steps(0) if steps else t, radius)
-        self._steps, self._count, self._sigma = steps, 0, sigma
-        self.is_fixed = steps is not None
+    def __init__(self, steps: Steps | None, sigma: float, options: BundleTrustRegion) -> None:
+        self._steps = steps
+        self._sigma = sigma
+        self._count = 0  # of the prox steps
+        self.is_prescribed = steps is not None
+        super().__init__(options.t0 if steps is None else steps(0), options.descent)
 
     def weight(self, violation: Violation) -> float:
-        return 1.0 if self.is_fixed else super().weight(violation)
+        return 1.0 if self.is_prescribed else super().weight(violation)
 
-    def _decreases_enough(self, trial: Trial) -> bool:
+    def decreases_enough(self, trial: Trial) -> bool:
         if trial.is_rough:
-            return super()._decreases_enough(trial) and trial.actual >= trial.proximity
-        error = trial.predicted - trial.actual + trial.bonus
-        negligible = max(trial.negligible, 10 * _LEAST_GAP * trial.predicted)
+            return super().decreases_enough(trial) and trial.actual >= trial.proximity
+        error = trial.predicted - trial.actual + trial.overestimate
+        negligible = max(0.1 * trial.tolerance, 10 * _LEAST_GAP * trial.predicted)
         return error <= max(self._sigma**2 * trial.proximity, min(negligible, trial.predicted / 2))
 
-    def _is_long_enough(self, trial: Trial) -> bool:
+    def is_long_enough(self, trial: Trial) -> bool:
         return True
 
-    def _is_short_enough(self, trial: Trial) -> bool:
-        return (self.is_fixed and not trial.is_rough) or super()._is_short_enough(trial)
+    def is_short_enough(self, trial: Trial) -> bool:
+        return (self.is_prescribed and not trial.is_rough) or super().is_short_enough(trial)
 
-    def _next_t(self, kind: Kind, trial: Trial) -> float:
-        if self._steps is None:
-            return super()._next_t(kind, trial)
-        self._count += kind == "serious"
-        if kind == "shorter":
-            return super()._next_t(kind, trial)
-        return self._steps(self._count) if kind == "serious" else self.t
+    def next_t(self, kind: Kind, trial: Trial) -> float:
+        if self._steps is None or kind is Kind.SHORTER:
+            return super().next_t(kind, trial)
+        if kind is Kind.NULL:
+            return self.t
+        self._count += 1
+        return self._steps(self._count)
+
+
+def prox_steps(
+    options: BundleTrustRegion,
+    problem: Problem,
+    tol: float,
+    warm_start: Any,
+    steps: Steps | None,
+    sigma: float,
+) -> BundleIteration:
+    """A bundle run whose serious steps are prox steps."""
+    if steps is not None and options.metric == "auto":
+        options = replace(options, metric="none")
+    test = RelativeTest(steps, sigma, options)
+    gap = min(constants.QP_GAP, max(0.1 * sigma**2, _LEAST_GAP))
+    return assemble(options, problem, tol, warm_start, test, HeldMetric, qp_gap=gap)
+
+
+def prepared_by(inner: BundleTrustRegion | None, problem: Problem) -> Problem:
+    """For the bundle method as the inner solver of a proximal one."""
+    if inner is not None and inner.rule is not None:
+        raise ValueError("inner has a rule for t; the proximal methods take `step` for that")
+    return (inner or BundleTrustRegion())._prepared(problem)
 
 
 class WholeSteps:
     """Makes one iteration of all the trials that a prox step takes."""
 
-    columns = BundleSolver.columns
-
-    def __init__(self, solver: BundleSolver) -> None:
-        self._solver = solver
+    def __init__(self, run: BundleIteration) -> None:
+        self.run = run
+        self.columns = run.columns
 
     def start(self) -> Stop | None:
-        return self._solver.start()
+        return self.run.start()
 
     def step(self) -> Record | Stop:
         trials = 1
-        while isinstance(outcome := self._solver.step(), Record):
-            if outcome.columns["kind"] in ("serious", "jump") or trials == _MOST_TRIALS:
+        while isinstance(outcome := self.run.step(), Record):
+            if outcome.kind in (Kind.SERIOUS, Kind.JUMP) or trials == _MOST_TRIALS:
                 return outcome._replace(is_iterate=True, steps=trials)
             trials += 1
         return outcome
 
     def certification(self) -> Certification:
-        return self._solver.certification()
+        return self.run.certification()
 
     def warm_start(self) -> Any:
-        return self._solver.warm_start()
+        return self.run.warm_start()
 
 
 class Fallback:
-    """Runs one search, and if that stalls, another from where it ended.
+    """Runs one solver, and if that stalls, another from where it ended.
 
     The history keeps the columns of the first.
     """
@@ -177,14 +183,21 @@ class ProximalPoint(Method):
         if not isinstance(self.inner, BundleTrustRegion | None):
             require_choice(self.inner, "inner", _INNER)
 
-    def _solver(self, problem: Problem, tol: float, warm_start: Any) -> Solver:
+    def _prepared(self, problem: Problem) -> Problem:
         if problem.objective.concave is not None:
             raise ValueError("proximal-point cannot take a difference of terms; proximal-dc can")
+        inner = self._inner(problem)
+        return prepared_by(inner, problem) if isinstance(inner, BundleTrustRegion) else problem
+
+    def _inner(self, problem: Problem) -> str | BundleTrustRegion:
         inner = self.inner or default_inner(problem)
-        if inner == "bundle" or isinstance(inner, BundleTrustRegion):
-            options = BundleTrustRegion() if isinstance(inner, str) else inner
+        return BundleTrustRegion() if inner == "bundle" else inner
+
+    def _solver(self, problem: Problem, tol: float, warm_start: Any) -> Solver:
+        inner = self._inner(problem)
+        if isinstance(inner, BundleTrustRegion):
             steps = None if (step := self.step) is None else lambda _: step
-            return WholeSteps(relative_search(problem, tol, warm_start, steps, self.sigma, options))
+            return WholeSteps(prox_steps(inner, problem, tol, warm_start, steps, self.sigma))
         is_lasso = inner == "semismooth"
         obstacle = why_not_lasso(problem) if is_lasso else why_not_smooth(problem, inner)
         if obstacle:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
@@ -152,15 +153,24 @@ class Objective:
         subgradient = point.subgradient + _total(slopes)
         return point._replace(subgradient=subgradient, slopes=slopes, primals=sample.primals)
 
-    def model_the_quadratics(self) -> None:
-        """Make a black box of them if there is none, for equalities to bend its cuts."""
+    def with_black_boxes(self, black_boxes: Sequence[BlackBox], models: int = 1) -> "Objective":
+        """An objective with these black boxes, in at most so many models, and a new count."""
+        other = copy(self)
+        other.oracle = self.oracle.with_black_boxes(black_boxes, models)
+        if self.concave is not None:
+            other.concave = self.concave.with_black_boxes(self.concave.oracle.black_boxes)
+            other.concave.oracle.before_call = other.oracle.count
+        return other
+
+    def with_a_black_box(self) -> "Objective":
+        """The same function, with its quadratic terms as a black box if it has no other."""
         if self.oracle.black_boxes or self.known is None:
-            return
+            return self
         smooth, zero = self.known.smooth, Known.zero(len(self.known.smooth.ridge))
-        self.oracle.black_boxes = [
-            BlackBox(lambda x, *_: smooth.evaluate(x.ravel()), True, is_ours=True)
-        ]
-        self.known = None if self.known.is_smooth else replace(self.known, smooth=zero.smooth)
+        quadratics = BlackBox(lambda x, *_: smooth.evaluate(x.ravel()), True, is_ours=True)
+        other = self.with_black_boxes([quadratics])
+        other.known = None if self.known.is_smooth else replace(self.known, smooth=zero.smooth)
+        return other
 
     def linearize_concave(self, x: Array, lower: Array, upper: Array) -> Linearization:
         """Evaluate q, in a round that the caller counts."""

@@ -70,11 +70,13 @@ class CountedOracle:
         Makes a round. A checkpoint puts itself in between.
     """
 
-    def __init__(self, black_boxes: Sequence[BlackBox], args: Any, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, black_boxes: Sequence[BlackBox], args: Any, shape: tuple[int, ...], models: int = 1
+    ) -> None:
         self.black_boxes, self._shape = black_boxes, shape
         self._args = args if isinstance(args, tuple) else (args,)
         self._users_error_state: Any = np.geterr()
-        self.calls, self.models = 0, min(len(black_boxes), 1)
+        self.calls, self.models = 0, min(len(black_boxes), models)
         self.value_eps = self.eps = EPS
         self.uses_differences = False
         self.shapes: dict[int, list[tuple[int, ...]]] = {}
@@ -84,6 +86,9 @@ class CountedOracle:
         self.differences: Callable[..., Array] = central_differences
         self._batches: list[Batch] = []
         self._workers: Workers | None = None
+
+    def with_black_boxes(self, black_boxes: Sequence[BlackBox], models: int) -> "CountedOracle":
+        return CountedOracle(black_boxes, self._args, self._shape, models)
 
     @property
     def has_coarse_differences(self) -> bool:

@@ -1,6 +1,7 @@
 """One problem as a method sees it, with the best point found so far."""
 
 import math
+from copy import copy
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -73,6 +74,13 @@ class Problem:
         if nonlinear:
             self.nonlinear = NonlinearConstraints(nonlinear, self.shape, self.x0, self._box)
         self.best = Incumbent(self.x0, math.nan, math.inf)
+
+    def with_objective(self, objective: Objective) -> "Problem":
+        """The same problem with its objective in another form, for a run that has not begun."""
+        other = copy(self)
+        other.objective = objective
+        other.oracle = objective.oracle
+        return other
 
     def _read_hess(self, hess: Any, jac: Any) -> Any:
         """A callable, or None where the method is left to its own updates or differences."""
@@ -225,6 +233,10 @@ class Problem:
         )
         of_subtracted = 0.0 if point.concave is None else point.concave.of_oracles
         self.best = Incumbent(point.x, point.value, *parts, of_subtracted)
+
+    def prefer(self, best: Incumbent) -> None:
+        """Make this the best point, whatever was found since."""
+        self.best = best
 
     def max_violation(self, x: Array, of_nonlinear: float) -> float:
         return max(of_nonlinear, self.constraints.max_violation(x), self.objective.violation(x))

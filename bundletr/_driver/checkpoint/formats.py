@@ -8,10 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bundletr._bundle.memory import WarmStart
-from bundletr._bundle.metric import Metric
-from bundletr._bundle.store import Cuts
-from bundletr._driver.result import Point
+from bundletr._driver.resumption import Cuts, LearntMetric, Point, WarmStart
 from bundletr._problem.primal import Primal
 from bundletr._problem.problem import Incumbent
 from bundletr._problem.tolerance import Tolerance
@@ -169,7 +166,7 @@ def _pack_warm_start(warm_start: Any) -> Members:
         "cuts/subgradients": cuts.subgradients,
         "cuts/errors": cuts.errors,
         "cuts/weights": cuts.weights,
-        "cuts/owners": cuts.owners,
+        "cuts/owners": cuts.components,
         "cuts/offsets": cuts.offsets,
         **_pack_primals(cuts.primals),
         "of_boxes": warm_start.best.of_oracles,
@@ -178,7 +175,7 @@ def _pack_warm_start(warm_start: Any) -> Members:
         "metric/kind": metric.kind,
         "metric/scaling": metric.scaling,
         "metric/units": metric.units,
-        "metric/partials": metric.largest_partials,
+        "metric/partials": metric.partials,
     }
 
 
@@ -191,19 +188,20 @@ def _unpack_warm_start(members: Members, x: Array) -> WarmStart:
         subgradients=members["cuts/subgradients"].reshape(count, n),
         errors=members["cuts/errors"],
         weights=members["cuts/weights"].reshape(count),
-        owners=members["cuts/owners"].reshape(count),
+        components=members["cuts/owners"].reshape(count),
         offsets=members["cuts/offsets"].reshape(count),
         primals=_unpack_primals(members, count),
     )
     kind = str(members["metric/kind"])
-    metric = Metric.learnt(
+    metric = LearntMetric(
         kind,
         members["metric/scaling"].reshape((n, n) if kind == "full" else n),
         members["metric/units"].reshape(n),
         members["metric/partials"].reshape(n),
     )
     best = Incumbent(x, value, 0.0, float(members["of_boxes"]))
-    tolerance = Tolerance.at(value, *members["scales"].tolist())
+    first_value, first_change = members["scales"].tolist()
+    tolerance = Tolerance(0.0, value=value, first_value=first_value, first_change=first_change)
     return WarmStart(best, cuts, float(members["t"]), metric, tolerance)
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from bundletr._bundle.memory import WarmStart
 from bundletr._driver.loop import Driver
+from bundletr._driver.resumption import WarmStart
 from bundletr._driver.solver import Solver
 from bundletr._problem.oracle import warn
 from bundletr._problem.problem import Problem
@@ -27,15 +27,15 @@ _OVERHEAD = 0.1  # otherwise, the fraction of the time that saving may take
 
 
 class Checkpoint:
-    """The file of one run. Create it before the method, which may rearrange the problem."""
+    """The file of one run, on a problem as the user stated it and as the method works on it."""
 
-    def __init__(self, path: Any, problem: Problem, settings: str) -> None:
+    def __init__(self, path: Any, stated: Problem, problem: Problem, settings: str) -> None:
         self._path, self._problem = files.locate(path), problem
-        self._facts, self._fingerprint = Facts.of(problem), Fingerprint.of(problem)
+        self._facts, self._fingerprint = Facts.of(stated), Fingerprint.of(stated)
         self._exact_for = [exact_state.code_signature(), settings, identity.digest(problem.x0)]
         self._stored = files.read(self._path) if self._path.exists() else None
         if self._stored is not None:
-            self._check_statement(self._stored)
+            self._check_statement(self._stored, stated)
         files.remove_drafts(self._path)
         self._oracles = problem.oracles
         self._journal = Journal(self._oracles, self._after_round)
@@ -81,16 +81,15 @@ class Checkpoint:
         self._driver.resume(stored.history, of_driver)
         self._journal.restart(entries)
 
-    def _check_statement(self, stored: Saved) -> None:
-        if what := self._difference(stored):
+    def _check_statement(self, stored: Saved, stated: Problem) -> None:
+        if what := self._difference(stored, stated):
             raise self._of_another_problem(f"it differs in the {what}")
 
-    def _difference(self, stored: Saved) -> str:
+    def _difference(self, stored: Saved, problem: Problem) -> str:
         if what := stored.facts.difference(self._facts):
             return what
         if stored.fingerprint and (what := stored.fingerprint.difference(self._fingerprint)):
             return what
-        problem = self._problem
         if stored.signature is not None and not identity.has_signature(problem, stored.signature):
             return "known terms or the linear constraints or limits"
         if (

@@ -1,6 +1,7 @@
 """LASSO and its kin: prox steps on a working set of coordinates, until the duality gap closes."""
 
 import math
+from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -84,8 +85,10 @@ class LassoSteps:
             self._point = self._problem.evaluate(x)
             if not feasible:
                 return endings.FEASIBILITY_UNKNOWN if feasible is None else endings.INFEASIBLE
-        self._tolerance.first_value = self._point.value
-        self._tolerance.first_change = self._known.smooth.lever(self._point.x) ** 2
+        change = self._known.smooth.lever(self._point.x) ** 2
+        self._tolerance = replace(
+            self._tolerance, first_value=self._point.value, first_change=change
+        )
         self._measure()
         return None
 
@@ -107,8 +110,8 @@ class LassoSteps:
 
     def _measure(self) -> None:
         """Take the gap at the new point, and note whether the round gained anything."""
-        point, known, tolerance = self._point, self._known, self._tolerance
-        tolerance.move_to(point, self._problem.objective)
+        point, known = self._point, self._known
+        self._tolerance = tolerance = self._tolerance.at(point, self._problem.objective)
         value = point.value - self._problem.objective.constant - known.norms.value(point.x)
         gradient = point.subgradient - known.norms.gradient(point.x)
         self._quadratics = (value, gradient)

@@ -146,7 +146,7 @@ class FitSolver:
 
     def _settle_on(self, sample: Sample, model: Model | None) -> None:
         self.best, self.model = sample, model
-        self.problem.best = Incumbent(sample.x, sample.value, 0.0, of_oracles=sample.value)
+        self.problem.prefer(Incumbent(sample.x, sample.value, 0.0, of_oracles=sample.value))
 
     def _by_differences(self, sample: Sample, near: Model | None) -> Model:
         noise = self.residuals.eps * np.abs(sample.r)

@@ -82,7 +82,6 @@ class SmoothSteps(SmoothSolver):
         inner: str,
     ) -> None:
         super().__init__(problem, tol, warm_start)
-        problem.assume_smooth()
         self._step, self._sigma, self._inner = step, max(sigma, _EXACT), inner
 
     def begin(self) -> None:

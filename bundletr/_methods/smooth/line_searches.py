@@ -52,17 +52,17 @@ class Line:
         """Whether the two steps give different points."""
         return not np.array_equal(self._x(t), self._x(other))
 
-    def decreases(self, t: float, fraction: float, reference: float | None = None) -> bool:
+    def decreases(self, t: float, share: float, reference: float | None = None) -> bool:
         """Armijo's condition ``value(t) <= reference + share * t * slope(0)``.
 
         The reference is ``value(0)`` by default. Where rounding hides the change in the value, the
         slopes at the two ends stand in for it.
         """
         start, first = self.origin.value, self.slope(0)
-        if self.value(t) <= (start if reference is None else reference) + fraction * t * first:
+        if self.value(t) <= (start if reference is None else reference) + share * t * first:
             return math.isfinite(self.slope(t))
         is_hidden = abs(self.value(t) - start) <= self.origin._rounding
-        return is_hidden and (first + self.slope(t)) / 2 <= fraction * first
+        return is_hidden and (first + self.slope(t)) / 2 <= share * first
 
     def _is_futile(self, t: float) -> bool:
         """Whether a longer step was refused, and this one changes neither value nor slope.
@@ -186,21 +186,21 @@ class Bisection:
 
 @dataclass(kw_only=True)
 class GrippoLamparielloLucidi(Armijo):
-    """`Armijo`, with the decrease measured from the largest of the last `warm_start` values.
+    """`Armijo`, with the decrease measured from the largest of the last `memory` values.
 
     Parameters
     ----------
     decrease, shrink, first
         As for `Armijo`.
-    warm_start : int
+    memory : int
     """
 
-    warm_start: int = 10
+    memory: int = 10
     _values: deque[float] = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._values = deque(maxlen=require_count(self.warm_start, "memory", 1))
+        self._values = deque(maxlen=require_count(self.memory, "memory", 1))
 
     def __call__(self, line: Line) -> float:
         self._values.append(line.value(0))

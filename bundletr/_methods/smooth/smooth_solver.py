@@ -59,11 +59,10 @@ def obstacle(problem: Problem, takes: tuple[str, ...] = ()) -> str:
 
 
 def require_smooth(problem: Problem, method: str, takes: tuple[str, ...] = ()) -> None:
-    """Refuse what the method cannot take, and prepare the problem for it."""
+    """Refuse what the method cannot take."""
     if what := obstacle(problem, takes):
         other = "the default method" if "term" in what else "'sqp' or the default method"
         raise ValueError(f"{method} cannot take {what}; {other} can")
-    problem.assume_smooth()
 
 
 class Patience:
@@ -107,6 +106,7 @@ class SmoothSolver(ABC):
         self.scales, self._lag_patience = Scales(problem.x0), Patience()
 
     def start(self) -> Stop | None:
+        self.problem.assume_smooth()
         earlier = None if self._earlier is None else self.problem.constraints.clip(self._earlier.x)
         first = self.problem.evaluate_starts(earlier)[0]
         if not first.is_finite:
@@ -123,8 +123,7 @@ class SmoothSolver(ABC):
         self._bottom = point.value - _BOTTOMLESS * max(abs(point.value), slope * length)
 
     def step(self) -> Record | Stop:
-        if self._typical is not None:  # a checkpoint keeps this state, but not the problem's
-            self.problem.assume_smooth(self._typical)
+        self.problem.assume_smooth(self._typical)  # a checkpoint keeps only the solver's state
         point = self.point
         if point.value < self._bottom and not self.problem.infeasibility(point.evaluation):
             return UNBOUNDED

@@ -11,6 +11,7 @@ from bundletr._problem.problem import Problem
 
 from .secant_updates import UPDATES
 from .smooth_solver import COMPOSITE, obstacle, require_smooth
+from .trust_point import with_taps
 from .trust_solver import TrustSolver
 from .trust_steps import STEPS
 
@@ -48,10 +49,16 @@ class TrustRegion(Method):
     def _label(self) -> str:
         return STEPS[self.step].name
 
+    def _prepared(self, problem: Problem) -> Problem:
+        self._check(problem, self._hessian(problem))
+        return with_taps(problem)
+
     def _solver(self, problem: Problem, tol: float, warm_start: Any) -> Solver:
-        hessian = self.hessian or ("exact" if problem.has_hessian else "bfgs")
-        self._check(problem, hessian)
-        return TrustSolver(problem, tol, warm_start, STEPS[self.step], UPDATES.get(hessian))
+        update = UPDATES.get(self._hessian(problem))
+        return TrustSolver(problem, tol, warm_start, STEPS[self.step], update)
+
+    def _hessian(self, problem: Problem) -> str:
+        return self.hessian or ("exact" if problem.has_hessian else "bfgs")
 
     def _check(self, problem: Problem, hessian: str) -> None:
         takes = STEPS[self.step].takes

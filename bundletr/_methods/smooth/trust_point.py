@@ -56,16 +56,19 @@ class Tap:
         )
 
 
-def tap_composites(problem: Problem) -> list[Tap]:
-    """From here on, the problem's subgradient is the gradient of the other terms."""
+def with_taps(problem: Problem) -> Problem:
+    """The problem whose subgradient is the gradient of the terms that are not `Composite`."""
     black_boxes = [
         black_box._replace(fun=Tap(black_box), is_ours=True)
         if isinstance(black_box.fun, Pieces)
         else black_box
         for black_box in problem.oracle.black_boxes
     ]
-    problem.oracle.black_boxes = black_boxes
-    return [black_box.fun for black_box in black_boxes if isinstance(black_box.fun, Tap)]
+    return problem.with_objective(problem.objective.with_black_boxes(black_boxes))
+
+
+def taps_of(problem: Problem) -> list[Tap]:
+    return [one.fun for one in problem.oracle.black_boxes if isinstance(one.fun, Tap)]
 
 
 class PiecewisePoint(ObjectivePoint):

@@ -19,7 +19,7 @@ from subproblems.trust_region import Cuts, TrustStep, convexified
 from .point import ObjectivePoint
 from .secant_updates import Update
 from .smooth_solver import SmoothSolver
-from .trust_point import Kkt, PiecewisePoint, least_residual, tap_composites
+from .trust_point import Kkt, PiecewisePoint, least_residual, taps_of
 from .trust_steps import StepRule
 
 _FADE = 0.2  # where the function is linear; updates would only ruin the conditioning
@@ -88,7 +88,7 @@ class TrustSolver(SmoothSolver):
         self, problem: Problem, tol: float, warm_start: Any, rule: StepRule, update: Update | None
     ) -> None:
         super().__init__(problem, tol, warm_start)
-        self._rule, self._update, self._taps = rule, update, tap_composites(problem)
+        self._rule, self._update, self._taps = rule, update, taps_of(problem)
         self._backend = as_backend("auto")
         self._kkt: Kkt | None = None
 

@@ -1,0 +1,210 @@
+"""The constants of the bundle method: what each one means, and why it has its value.
+
+None has units, and none affects whether a certificate is valid. "Tuned" marks a value that was
+chosen by its oracle calls on the benchmarks, without the held-out problems. A constant of a method
+that is built on these parts stands in that method's file.
+"""
+
+import math
+
+# Serious and null steps: algorithm IV.2.2 ---------------------------------------------------------
+
+# M in (IV.2.7.a), the fraction of the predicted decrease that a serious step must gain. This is
+# the usual value in bundle codes.
+DESCENT = 0.1
+# A good trial was too short if it keeps this fraction of the predicted slope (IV.2.7.b), and if the
+# proximal term is more than the second fraction of the predicted decrease, so that t is what held
+# it back. Tuned.
+STEEP_SLOPE, HELD_BY_T = 0.8, 0.25
+# A poor trial was too long if its cut's error is this many predicted decreases (IV.2.8.b). Such a
+# cut says little about f near the centre. Tuned.
+LARGE_ERROR = 3.0
+# The ratio of t to an end of its bracket that ends the bisection: θ of the thesis, as a factor.
+# Finding t any more precisely costs more calls than it saves.
+CLOSED_BRACKET = 4.0
+# Where cuts may never make the model exact, a trial is too long unless its cuts refute this
+# fraction of the predicted decrease. Otherwise the same step would come again. Tuned.
+USEFUL = 0.3
+
+# The next t ---------------------------------------------------------------------------------------
+
+# Limits on the factor from a parabola through the two values: the largest, the usual smallest, and
+# the smallest after a huge rise. A parabola is a poor guide at a kink. Tuned.
+MOST_GROWTH, USUAL_CUT, DEEPEST_CUT = 10.0, 0.25, 1e-3
+# After so many serious steps at one t it doubles, and after so many null steps it may halve. These
+# move a t that the parabola would leave too small or too large for ever. Tuned.
+MANY_SERIOUS_STEPS, MANY_NULL_STEPS = 4, 10
+# If the proximal term is below this fraction of the predicted decrease, the cuts alone limit the
+# step, and a larger t would only make the QP harder.
+IDLE_PROXIMAL_TERM = 1e-3
+# The factor on t at a null step that merged cuts. Such a model cannot become exact, so it is
+# trusted a little less each time. Tuned.
+AFTER_A_MERGE = 0.92
+# The fraction of a step to take, by the trials in a row that the domain has cut off. A curved
+# domain ends before its feasibility cuts, so whole steps would never get inside.
+FRACTIONS_NEAR_THE_EDGE = (1.0, 1.0, 0.9, 0.5)
+# A long step is probed only if it is this many probes long. The probe grows by the second factor
+# while it fails to refute the step, so that a few calls span the decades between them.
+LONG_STEP, PROBE_GROWTH = 3.0, 10.0
+
+# The merit function (IV.0.2) ----------------------------------------------------------------------
+
+# c over the multipliers in (IV.2.5). At 1 the violation would cancel out of the decrease.
+PENALTY_MARGIN = 1.5
+# With nonlinear constraints c can fall again. It stays within this factor of what the last step
+# needed, since a huge c from far away would block all steps along a curved constraint.
+MOST_EXCESS_PENALTY = 1e3
+# While β is below this, t does not grow: a longer step would only chase the objective.
+FAR_FROM_FEASIBLE = 0.3
+# So many normal steps in a row, none of which removes the second fraction of the violation, mean
+# that it cannot be reduced. One is not enough, as new cuts can open a way.
+STUCK_NORMAL_STEPS, FAINT_RESTORATION = 5, 1e-6
+# The most QPs for a normal step, and the most second-order corrections of a trial point. Both
+# converge in two or three where they converge at all.
+MOST_NORMAL_SOLVES, MOST_CORRECTIONS = 8, 6
+# A trial is refused if it violates the constraints by this fraction of their change over the size
+# of x, or if a violated row's gradient shrinks to the second fraction. Out there the objective may
+# fall faster than any penalty rises, and a flat row shows no way back.
+STRAYED, COLLAPSED_GRADIENT = 0.2, 0.1
+# A row is scaled by its longest gradient so far, up to this many times the present one. A steady
+# scale keeps the merit function the same from step to step.
+ROW_SCALE_MEMORY = 1e3
+
+# The stopping test --------------------------------------------------------------------------------
+
+# A step is tried if it predicts this fraction of the absolute tolerance. It is below 1 so that
+# every model either proves the tolerance or offers a step. Tuned.
+WORTH_A_CALL = 0.8
+# The radius of the certified region, in lengths of each variable: the first if rounding lets the QP
+# decide, and else the second. A long radius sees through nearly collinear data, but takes values
+# of t that only a plain QP in few variables resolves.
+LONG_RADII, SHORT_RADII, FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
+# A slope below this fraction of the terms that cancel in it is rounding, and counts as zero.
+CANCELLED = 1e-12
+# The test raises t by at least the first factor and at most the second, in up to so many QPs, which
+# span all the decades that float64 can resolve. Newton's method on known terms is slow from the
+# answer for a far smaller t, so it gets the third factor.
+LEAST_RAISE, MOST_RAISE, MOST_RAISE_BY_NEWTON, MOST_RAISES = 10.0, 1e3, 20.0, 25
+# Convexified cuts certify a local region only. It shrinks to this fraction of the distance at
+# which the locality measure uses up the tolerance. A region below the second radius may only show
+# that the metric is in the way, so it gets a restart.
+LEAST_LOCAL_RADIUS, SHORT_LOCAL_RADIUS = 0.1, 1e-2
+# The fraction of the allowed error to aim for, where a concave part or an equality is linearized.
+# That shortens the steps, so more is left to gain than one step shows.
+AIM_IF_LINEARIZED = 0.05
+# A t that the user chose is kept until its steps gain only this fraction of the tolerance, so that
+# a run follows the user's sequence for as long as that matters.
+SPENT_STEP = 1e-4
+# The duality gap accepted of a QP, as a fraction of the predicted decrease or the tolerance. The
+# tests above have margins of a tenth or more, so they cannot tell.
+QP_GAP = 0.01
+
+# Stalls and unbounded problems --------------------------------------------------------------------
+
+# The patience for setbacks since the last gain, and what each costs: a value that is not finite, an
+# inexact answer or QP, and a repeated point. The surer a sign of a stall, the more it costs.
+PATIENCE, FAILED_CALL, INEXACT_STEP, REPEATED_POINT = 40, 1, 2, 10
+# So many failed calls among the setbacks put the blame on the domain.
+MANY_FAILED_CALLS = 5
+# A fall of this many times the first scale of f has no limit; the second holds if rounding then
+# ends the run. Both lie beyond what units alone can explain.
+BOTTOMLESS, BOTTOMLESS_IF_STALLED = 1e20, 1e12
+# Travel, in sizes of x0. Beyond the first a run has run away. Within the second no fall counts as
+# unbounded, as a flat start of a nonconvex function makes any fall look large.
+RUN_AWAY, LEAST_UNBOUNDED_TRAVEL = 1e100, 1e6
+
+# The bundle ---------------------------------------------------------------------------------------
+
+# The default size is 2 n plus the first number. At most n + 1 cuts are active, and the rest keeps
+# those that may be again. The second limit is the QP's time, and the third, in numbers, its memory.
+SPARE_CUTS, MOST_CUTS, MOST_NUMBERS_IN_CUTS = 50, 500, 10**6
+# A cut leaves after n plus this many calls without weight, and after the second number at most.
+# Idle cuts slow the QP, but one that leaves too early must be bought again. Tuned.
+SPARE_AGE, MOST_AGE = 20, 100
+# The most models for a sum, the further cuts for each, and the most numbers in one round's cuts.
+# More models save rounds, but the QP's time grows faster.
+MOST_MODELS, CUTS_A_MODEL, MOST_NUMBERS_A_ROUND = 50, 6, 10**5
+# The rows of nonlinear constraints that get a cut from each point, beside those with a multiplier.
+# Those far from their limits would only fill the bundle.
+MOST_CONSTRAINT_CUTS = 50
+# The recent points that are kept for tests of convexity: as many as fit in the third number, within
+# the first two. That keeps the test cheaper than the QP.
+FEWEST_RECENT_POINTS, MOST_RECENT_POINTS, MOST_RECENT_NUMBERS = 8, 500, 2 * 10**5
+# The convexification parameter is twice the curvature seen, within these multiples of the one that
+# turns the slope around over the size of x. A concave kink would show an infinite one.
+LEAST_CONVEXIFICATION, MOST_CONVEXIFICATION = 0.1, 10.0
+# The least error of a cut of the Lagrangian, as a fraction of its change of slope times its
+# distance. With curved equalities that function need not be convex.
+LAGRANGIAN_LOCALITY = 0.02
+
+# The metric ---------------------------------------------------------------------------------------
+
+# It is a full matrix up to the first number of variables, or up to the second without known terms,
+# many bounds or rows. Those cost a dense row each in a full metric.
+FULL_METRIC_UP_TO, FULL_METRIC_IF_PLAIN = 100, 500
+# The factors by which one BFGS update may change a curvature. A kink shows an infinite one. Tuned.
+FLATTEST, STEEPEST = 0.2, 3.0
+# The most that one space dilation shortens a direction, and what its diagonal does to an average
+# coordinate. Shor's own factors of 2 to 3 are too much beside a cutting-plane model. Tuned.
+DILATION, DIAGONAL_DILATION = 1.2, 0.01
+# The units of the variables are read off this many subgradients, as one alone may have zeros.
+SURVEYED = 10
+# If the logarithms of the partial derivatives spread by more than the first, the units differ
+# throughout. Otherwise only what lies beyond the second is put down to units, since partial
+# derivatives differ that much by chance. Beyond the third, the size of x must vouch for it.
+MIXED_UNITS, ODD_UNIT, MOST_UNIT = math.log(8.0), math.log(30.0), math.log(1e8)
+
+# Quadratic minorants ------------------------------------------------------------------------------
+
+# Two cuts may lie on one quadratic if their errors agree to this fraction, and are the second
+# multiple of rounding. A looser match was no help on the benchmarks.
+SAME_ERROR, CLEAR_ERROR = 1e-6, 100.0
+# The least fraction of a pair's curvature that is worth one more rank, and the fraction of its
+# quadratic part by which a minorant may pass above a value. Both allow for rounding.
+NEW_CURVATURE, REFUTED_MINORANT = 1e-4, 0.01
+# Beyond this many variables the further QPs cost ten times the time, and save few calls. The other
+# two bound the work: the minorants that are kept, and the rank of each.
+MINORANTS_UP_TO, MOST_MINORANTS, MOST_RANK = 100, 100, 50
+# The minorants are used if they leave less than this fraction of the plain step's decrease. Their
+# step is worth a call if it predicts the second fraction of the tolerance, since it is often exact.
+CUT_OFF, WORTH_A_CURVED_CALL = 0.9, 0.1
+
+# Checks of the oracle -----------------------------------------------------------------------------
+
+# A smaller relative contradiction of convexity is put down to rounding or to a solver's tolerance.
+# It is a tenth of the default `tol`.
+NOISE_LIMIT = 1e-7
+# An overshoot within this many noise levels needs no diagnosis, and one within the second number
+# may still be noise. Two samples can understate the noise by that much.
+EXPLAINED_BY_NOISE, MAY_BE_NOISE = 4.0, 30.0
+# The noise level, as a fraction of the largest overshoot. With less, a mirrored cut would seem to
+# be worth a call.
+NOISE_OF_OVERSHOOT = 0.8
+# A diagnosis samples at this distance in sizes of x, and at the second fraction of that. Curvature
+# is invisible there, and four decades tell noise from an error that grows with the step.
+NEAR_SAMPLE, NEARER_SAMPLE = 1e-6, 1e-4
+# A slope with this relative error is wrong. Less could come from a kink between the samples.
+WRONG_SLOPE = 0.02
+# Within this distance in sizes of x, a change of the second multiple of what the slopes allow is a
+# jump. A continuous function is seldom that much steeper between two such points.
+JUMP_DISTANCE, JUMP = 1e-3, 10.0
+# A cut is audited if its weight times its distance exceeds this fraction of the way travelled;
+# nearer ones cannot hide much. Beyond the second distance, in sizes of x, functions tend to level
+# off into planes, so it is tested by a step of the third length from the centre.
+AUDITED_RELIANCE, FAR_OUT, AUDIT_STEP = 1e-3, 2.0, 0.01
+# The most cuts of the constraints that are audited. They cost no call of the objective.
+MOST_CONSTRAINT_AUDITS = 5
+# The constraints within this fraction of their limits are diagnosed once in so many steps: often
+# enough to end a hopeless run early, and seldom enough to cost nothing.
+NEAR_ITS_LIMIT, STEPS_A_CHECK = 1e-3, 100
+
+# Phase I ------------------------------------------------------------------------------------------
+
+# How far inside the feasibility cuts to aim, in fractions of the way to them; the first that is
+# possible. Points on the cuts would approach a curved domain from outside, and never reach it.
+DEPTHS = (1e-1, 1e-2, 1e-4, 1e-8)
+# The relative distance from a feasibility cut that rounding can cause, and the one by which only a
+# wrong cut excludes the centre.
+CUT_ROUNDING, WRONG_CUT = 1e-13, 1e-6
+# Projections on the domain of the known terms. A long step leaves a solver's error for the next.
+MOST_PROJECTIONS = 3

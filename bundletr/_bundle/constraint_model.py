@@ -1,0 +1,255 @@
+"""The model of the nonlinear constraints: cuts of the inequalities, tangents of the equalities.
+
+On the surface h = 0 the objective equals ``f + λ @ h`` for any λ, and with the right λ that can be
+followed along the tangents. So the objective's cuts become cuts of the Lagrangian: one from y gets
+the part of ``λ @ h`` that is not linear.
+"""
+
+import numpy as np
+from scipy.linalg import qr
+
+from bundletr._problem.nonlinear_constraints import Limits, NonlinearConstraints
+from bundletr._problem.objective import Evaluation
+from subproblems.linalg import EPS, Array, Indices, or_one, row_norms
+
+from . import constants
+from .convexity import audit_step, contradiction
+from .interfaces import Goal, MasterStep, Planes, Rows, TermModel
+from .store import Bundle, RecentPoints
+
+
+class ConstraintModel(TermModel):
+    """Rows are the sides of the inequalities and then the equalities, as in `Limits`.
+
+    Attributes
+    ----------
+    centre : Limits
+    bundle : Bundle
+        The cuts of the sides, each of which is a component.
+    goal : ndarray
+        The values that a step must bring the model's rows to, or below for a side.
+    multipliers : ndarray
+    is_curved : ndarray of bool
+        The sides that have contradicted convexity, and the equalities that are not affine.
+    independent : ndarray of int
+        The equalities whose gradients at the centre are.
+    """
+
+    centre: Limits
+    independent: Indices
+
+    def __init__(self, constraints: NonlinearConstraints, bundle: Bundle) -> None:
+        self.constraints = constraints
+        self.bundle = bundle
+        self.sides = constraints.sides
+        self.goal, self.multipliers, self._lengths, self._sizes = np.zeros((4, len(constraints)))
+        self.is_curved = np.zeros(len(constraints), dtype=bool)
+        # The equalities' values and gradients at the points that the objective's cuts came from.
+        n, equalities = len(bundle.centre), len(constraints) - self.sides
+        self._tangents = RecentPoints(n, equalities * (n + 1))
+
+    # What it puts in the subproblem
+
+    def aim_at(self, goal: Goal) -> None:
+        assert goal.values is not None
+        self.goal = goal.values
+
+    def rows(self) -> Rows:
+        bundle, equalities = self.bundle, self.independent
+        gaps = self.goal - self.centre.values
+        rounding = self.centre.rounding / 4
+        return Rows(
+            np.vstack([bundle.subgradients, self.centre.slopes[equalities]]),
+            np.append(np.full(len(bundle), -np.inf), gaps[equalities]),
+            np.append(bundle.locality_measures + gaps[bundle.components], gaps[equalities]),
+            np.append(rounding[bundle.components], rounding[equalities]),
+            np.append(bundle.weights, self.multipliers[equalities]),
+        )
+
+    def take(self, step: MasterStep) -> MasterStep:
+        bundle, on_rows = self.bundle, step.multipliers.rows
+        first = len(on_rows) - len(bundle) - len(self.independent)
+        others, on_cuts, on_equalities = np.split(on_rows, [first, first + len(bundle)])
+        bundle.set_weights(on_cuts)
+        self.multipliers = np.bincount(bundle.components, on_cuts, len(self.goal)).astype(float)
+        self.multipliers[self.independent] = on_equalities
+        error = float(on_cuts @ bundle.errors - self.multipliers @ self.centre.values)
+        multipliers = step.multipliers._replace(rows=others)
+        return step._replace(multipliers=multipliers, cut_error=step.cut_error + error)
+
+    def planes(self, others: Planes) -> Planes:
+        """The first component's cuts become cuts of ``f + λ @ h``."""
+        if not self._has_meaningful_multipliers:
+            return others
+        first = others.components == 0
+        more_slope, more_error, least = self._curved_parts(others.sources[first], others.units)
+        slopes, errors = others.slopes.copy(), others.errors.copy()
+        slopes[first] += more_slope
+        errors[first] = np.maximum(np.abs(errors[first] + more_error), least)
+        return others._replace(slopes=slopes, errors=errors)
+
+    @property
+    def _has_meaningful_multipliers(self) -> bool:
+        """Of curved equalities. They mean little while the steps cannot reach those."""
+        goal, values = self.goal[self.sides :], self.centre.values[self.sides :]
+        is_near = self.centre.is_met or np.abs(goal).sum() <= np.abs(values).sum() / 2
+        return bool(is_near and (self.multipliers * self.is_curved)[self.sides :].any())
+
+    def _curved_parts(self, sources: Indices, units: Array) -> tuple[Array, Array, Array]:
+        """What to add to the slopes and errors of cuts from these sources, and the least errors."""
+        multipliers, x = self.multipliers[self.sides :], self.bundle.centre
+        value = float(multipliers @ self.centre.values[self.sides :])
+        slope = multipliers @ self.centre.slopes[self.sides :]
+        places = self._tangents.places(sources)
+        is_known = (places >= 0)[:, None]
+        there = multipliers @ self._tangents.values[places].reshape(
+            -1, len(multipliers), len(x) + 1
+        )
+        s = (self._tangents.points[places] - x) * is_known
+        y = (there[:, 1:] - slope) * is_known
+        errors = (value - there[:, 0] + np.einsum("ij,ij->i", there[:, 1:], s)) * is_known[:, 0]
+        least = constants.LAGRANGIAN_LOCALITY * row_norms(y * units) * row_norms(s / units)
+        overflows = ~np.isfinite(errors + least)
+        y[overflows] = errors[overflows] = least[overflows] = 0.0
+        return y, errors, least
+
+    # What it learns
+
+    def add_rows(self, point: Evaluation, units: Array) -> None:
+        assert point.limits is not None
+        self.bundle.measure_in(units)
+        self.examine(point.x, point.limits)
+        if self.constraints.has_equalities:
+            tangents = np.column_stack([point.limits.values, point.limits.slopes])[self.sides :]
+            self._tangents.append(point.x, tangents.ravel())
+
+    def examine(self, x: Array, limits: Limits) -> bool:
+        """Keep the cuts from x, and say whether they show a curvature that was not allowed for."""
+        bundle, sides = self.bundle, self._of_sides(x, limits)
+        before = np.append(bundle.convexification, self.is_curved)
+        eps = self.constraints.eps ** (0.5 if self.constraints.uses_differences else 1)
+        found = contradiction(bundle, sides, eps, or_one(self._sizes)[: self.sides])
+        is_nonconvex = found.relative > constants.NOISE_LIMIT
+        if is_nonconvex.any():
+            bundle.convexify(sides, found.curvatures * is_nonconvex)
+        changes = row_norms((limits.slopes - self.centre.slopes) * bundle.units) * self.weights
+        self.is_curved |= np.append(is_nonconvex, changes[self.sides :] > 100 * eps)
+        order = np.argsort(-(sides.component_values * self.weights[: self.sides]))
+        nearest = order[: constants.MOST_CONSTRAINT_CUTS]
+        bundle.add(sides, EPS, np.union1d(nearest, np.flatnonzero(self.multipliers[: self.sides])))
+        return bool(np.any(np.append(bundle.convexification, self.is_curved) > before))
+
+    def move_to(self, point: Evaluation) -> None:
+        assert point.limits is not None
+        self.centre = point.limits
+        self.bundle.move_to(self._of_sides(point.x, point.limits))
+        lengths, size = self._gradient_lengths(self.centre), self.bundle.centre_size
+        most = constants.ROW_SCALE_MEMORY * (lengths + self.centre.terms / size)
+        self._lengths = np.clip(self._lengths, lengths, np.where(most > 0, most, np.inf))
+        self._sizes = np.minimum(self.constraints.sizes, size * (self._lengths + most))
+        self.independent = self.sides + self._independent(self.centre.slopes[self.sides :])
+
+    def _independent(self, slopes: Array) -> Indices:
+        """Gradients that differ by their errors alone would leave no step at all."""
+        rows = slopes * self.bundle.units
+        triangle, order = qr((rows / or_one(row_norms(rows))[:, None]).T, mode="r", pivoting=True)
+        least = 1e-6 if self.constraints.uses_differences else 1e-11
+        return np.sort(order[: np.sum(np.abs(np.diag(triangle)) > least)])
+
+    def _gradient_lengths(self, limits: Limits) -> Array:
+        return row_norms(limits.slopes * self.bundle.units)
+
+    def _of_sides(self, x: Array, limits: Limits) -> Evaluation:
+        return Evaluation(x, 0.0, x, limits.values[: self.sides], limits.slopes[: self.sides])
+
+    # What it knows of itself
+
+    @property
+    def is_local(self) -> bool:
+        return bool(self.multipliers[self.is_curved].any())
+
+    @property
+    def can_become_exact(self) -> bool:
+        return False
+
+    @property
+    def convexification(self) -> float:
+        return float(self.multipliers[: self.sides] @ self.bundle.convexification)
+
+    @property
+    def weights(self) -> Array:
+        """They give the rows gradients of length 1 at most, so that violations can be added."""
+        return 1 / np.where(self._lengths > 0, self._lengths, or_one(np.abs(self.centre.values)))
+
+    def violation(self, values: Array) -> float:
+        return float(self.weights @ self.constraints.violations(values))
+
+    def worth(self, violation: float) -> float:
+        """The most that the objective gains from such a violation of each row."""
+        return float(np.abs(self.multipliers).sum()) * violation
+
+    def values_at(self, d: Array) -> Array:
+        """Those of the model after this step; -inf for a side without cuts."""
+        bundle, of_sides = self.bundle, np.full(self.sides, -np.inf)
+        heights = bundle.subgradients @ d - bundle.locality_measures
+        np.maximum.at(of_sides, bundle.components, heights)
+        return self.centre.values + np.append(of_sides, self.centre.slopes[self.sides :] @ d)
+
+    def audit_points(self) -> list[Array]:
+        """Where the cuts that the last step leant on would pass above a row that is not convex.
+
+        That is where each is steeper than the cut from the centre.
+        """
+        bundle = self.bundle
+        y = (bundle.subgradients - self.centre.slopes[bundle.components]) * bundle.units
+        reliance = bundle.weights * row_norms(y)
+        count = min(constants.MOST_CONSTRAINT_AUDITS, np.count_nonzero(reliance))
+        return [
+            audit_step(bundle, y[j], bundle.distances[j]) for j in np.argsort(-reliance)[:count]
+        ]
+
+    def term_sizes(self, step: MasterStep, centre: Evaluation, others: Array) -> Array:
+        of_sides = self.bundle.weights @ np.abs(self.bundle.subgradients)
+        multipliers, slopes = self.multipliers[self.sides :], self.centre.slopes[self.sides :]
+        return others + (of_sides + np.abs(multipliers) @ np.abs(slopes))
+
+    # What it makes of a point
+
+    def strays(self, limits: Limits, size: float) -> bool:
+        """Whether a point has gone far from feasibility, for an x of this size."""
+        centre = self.centre
+        here, there = self._gradient_lengths(centre), self._gradient_lengths(limits)
+        is_flat = (there < constants.COLLAPSED_GRADIENT * here) & (limits.violations > size * there)
+        if np.any(is_flat & (limits.violations > centre.violations + limits.rounding)):
+            return True
+        allowed = constants.STRAYED * (size * here + np.abs(centre.values))
+        allowed = np.maximum(centre.violations, allowed)
+        return self.violation(limits.values) > float(self.weights @ allowed)
+
+    def modelled_slope(self, point: Evaluation) -> Array:
+        assert point.limits is not None
+        return self.multipliers @ point.limits.slopes
+
+    def slope_at(self, point: Evaluation, step: MasterStep) -> Array:
+        return self._change_of_gradient(point)
+
+    def error_of(self, point: Evaluation) -> float:
+        assert point.limits is not None
+        errors = self.bundle.locality_measures_of(self._of_sides(point.x, point.limits))
+        of_equalities = float(self._change_of_gradient(point) @ (point.x - self.bundle.centre)) / 2
+        return float(self.multipliers[: self.sides] @ errors) + of_equalities
+
+    def _change_of_gradient(self, point: Evaluation) -> Array:
+        """That of λ @ h, from the centre to this point."""
+        assert point.limits is not None
+        changes = (point.limits.slopes - self.centre.slopes)[self.sides :]
+        return self.multipliers[self.sides :] @ changes
+
+    def slope_sizes(self, point: Evaluation, others: Array) -> Array:
+        """The constraints speak only for the variables that the objective leaves out."""
+        assert point.limits is not None
+        slopes = np.abs(point.limits.slopes)
+        if not len(slopes):
+            return others
+        fractions = (slopes / or_one(slopes.max(axis=1))[:, None]).max(axis=0)
+        return np.where(others > 0, others, fractions * others.max())

@@ -1,0 +1,275 @@
+"""The values that the parts exchange, and the two kinds of part that a method may replace.
+
+A part takes and returns values. It holds no other part, and it only reads one that it is shown.
+"""
+
+import math
+from collections.abc import Callable
+from enum import StrEnum, auto
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from bundletr._driver.status import Stop
+from bundletr._problem.objective import Evaluation, Objective
+from bundletr._problem.tolerance import Tolerance
+from subproblems import Multipliers, Polyhedron
+from subproblems.composite import Minorant
+from subproblems.linalg import Array, Indices, Mask
+
+from .store import Bundle
+
+
+class Kind(StrEnum):
+    """What a call of the oracle turned out to be. The values are those of the history."""
+
+    SERIOUS = auto()
+    NULL = auto()
+    LONGER = auto()
+    SHORTER = auto()
+    PROBE = auto()
+    FAILED = auto()
+    OUTSIDE = auto()
+    AUDIT = auto()
+    LANDING = auto()
+    JUMP = auto()
+
+
+class Violation(NamedTuple):
+    """How infeasible the centre is."""
+
+    residual: float  # the norm of h(x)
+    distance: float  # to a feasible point
+
+
+class Goal(NamedTuple):
+    """How far the next step must go toward the constraints."""
+
+    beta: float  # the fraction of the violation that it removes; 0 at a feasible centre
+    values: Array | None = None  # that it brings the nonlinear constraints to
+
+
+class Planes(NamedTuple):
+    """The part of (IV.1.8) that is a sum of maxima: ``slopes @ d - errors`` for each component."""
+
+    slopes: Array
+    errors: Array
+    components: Indices
+    weights: Array  # their last multipliers
+    sources: Indices  # the serial numbers of the points that they came from
+    units: Array  # of the variables, in which distances to those points are measured
+    subtracted: Array | None = None  # the slope of a linear function that is taken off the sum
+
+
+class Rows(NamedTuple):
+    """``lower <= matrix @ d <= upper`` within `tolerance`, and their last multipliers."""
+
+    matrix: Array
+    lower: Array
+    upper: Array
+    tolerance: Array
+    multipliers: Array
+
+
+class Subproblem(NamedTuple):
+    """(IV.1.8) at the centre x, but for its proximal term."""
+
+    x: Array
+    planes: Planes
+    region: Polyhedron
+    feasibility_tolerance: Array  # for each row of the region
+    start: Multipliers
+
+
+class ProximalTerm(NamedTuple):
+    """``|x + d - centre|**2 / (2 t)``, by default in the method's metric and around x itself."""
+
+    t: float
+    scaling: Array | None = None
+    centre: Array | None = None
+
+
+class MasterStep(NamedTuple):
+    """A solution of (IV.1.8). The model is at least ``subgradient @ p - error`` at any step p."""
+
+    d: Array
+    multipliers: Multipliers  # μ, σ and those of the bounds
+    subgradient: Array  # the aggregate
+    error: float  # its linearization error
+    decrease: float  # -v of (IV.1.13)
+    converged: bool
+    t: float
+    known: Minorant  # the known terms' part in the aggregate
+    cut_error: float = 0.0  # μ @ α, without the locality measures
+    further_gain: float = 0.0  # what the stabilization sees within reach, if more than `decrease`
+    is_fresh_start: bool = False  # whether the stabilization has just changed its way of working
+
+    @property
+    def length(self) -> float:
+        """Of d, in the metric."""
+        return math.sqrt(self.t * max(self.decrease - self.error, 0.0))
+
+
+class Trial(NamedTuple):
+    """What a trial point showed. Decreases are those of the merit function, and positive."""
+
+    predicted: float
+    actual: float
+    slope: float  # of the merit function along the step, at the trial point
+    error: float  # the linearization error of the new cut
+    proximity: float  # |d|**2 / (2 t)
+    merged: bool = False  # whether the bundle had to merge cuts to take the new one
+    fraction: float = 1.0  # of the step that was taken
+    tolerance: float = 0.0  # the absolute one
+    overestimate: float = 0.0  # the part of `actual` that came from a model above its term
+    is_rough: bool = False  # whether more cuts may never make the model exact at this step
+
+
+class Situation(NamedTuple):
+    """What a stabilization may look at when it proposes a step."""
+
+    bundle: Bundle
+    units: Array  # of the variables
+    tolerance: float  # the absolute one
+    is_regular: bool  # the centre is feasible, the problem seems convex, and the run is on its way
+
+
+Solve = Callable[[ProximalTerm], MasterStep]
+
+
+class Stabilization(Protocol):
+    """Keeps the steps near the centre, and judges them. It alone changes t.
+
+    `bisection.Bisection` does all of this, and is the place to start from.
+    """
+
+    @property
+    def t(self) -> float: ...
+
+    @property
+    def is_prescribed(self) -> bool:
+        """Whether the user chose t, and so wants just those steps."""
+
+    @property
+    def columns(self) -> dict[str, float]:
+        """Its own entries in the history."""
+
+    def start(self, t: float, radius: float) -> None:
+        """Begin with the t that the first subgradient suggests, at a point of this size."""
+
+    def weight(self, violation: Violation) -> float:
+        """β, the fraction of the violation of the linear constraints that the next step removes."""
+
+    def propose(self, solve: Solve, situation: Situation) -> MasterStep:
+        """The next step, from one subproblem or more."""
+
+    def fraction(self, step: MasterStep) -> float:
+        """How much of the step to try."""
+
+    def judge(self, trial: Trial) -> Kind:
+        """Classify a trial with a finite value, and choose the next t."""
+
+    def note_failure(self, kind: Kind) -> None:
+        """The trial had no finite value."""
+
+    def set_t(self, t: float) -> None:
+        """Go on from a t that another part asks for."""
+
+    def rescale(self, factor: float) -> None:
+        """The metric has changed, so that this multiple of t now means what t did."""
+
+    def start_probing(self, length: float) -> None:
+        """Try long steps at this length first."""
+
+    def stop_probing(self) -> None: ...
+
+
+class TermModel:
+    """The model of one part of the problem. Each method's default is to contribute nothing."""
+
+    # The ending at a point where no step gains, if this model is no minorant of its term.
+    local_ending: Stop | None = None
+
+    # What it puts in the subproblem
+
+    def planes(self, others: Planes) -> Planes:
+        """The planes of the models before it, with its own part in them."""
+        return others
+
+    def rows(self) -> Rows | None:
+        return None
+
+    def aim_at(self, goal: Goal) -> None:
+        """The rows are to ask for this from now on."""
+
+    def take(self, step: MasterStep) -> MasterStep:
+        """Keep its multipliers, and return the step without those of its rows, the last ones."""
+        return step
+
+    # What it learns
+
+    def add_cuts(self, point: Evaluation, eps: float, units: Array) -> None:
+        """Before the metric learns from the point."""
+
+    def add_rows(self, point: Evaluation, units: Array) -> None:
+        """After the metric has learnt from the point."""
+
+    def move_to(self, point: Evaluation) -> None:
+        """This is the new centre."""
+
+    # What it knows of itself
+
+    @property
+    def is_local(self) -> bool:
+        """Whether the last step leant on a part of it that holds near the centre only."""
+        return False
+
+    @property
+    def can_become_exact(self) -> bool:
+        """Whether enough null steps would close the gap between it and its term."""
+        return True
+
+    @property
+    def convexification(self) -> float:
+        """The negative curvature that it allows for."""
+        return 0.0
+
+    @property
+    def error_at_the_centre(self) -> float:
+        return 0.0
+
+    # What it makes of a point
+
+    def modelled_slope(self, point: Evaluation) -> Array | float:
+        """The slope whose changes the metric is to learn."""
+        return 0.0
+
+    def smooth_variables(self, x: Array) -> Mask | np.bool_:
+        """Those that it does not hold on a kink."""
+        return np.True_
+
+    def slope_at(self, point: Evaluation, step: MasterStep) -> Array | float:
+        """Its part in the slope of the merit function, at a point on the step."""
+        return 0.0
+
+    def error_of(self, point: Evaluation) -> float:
+        """Its part in the linearization error of the cuts from this point."""
+        return 0.0
+
+    def overestimate(self, point: Evaluation) -> float:
+        """By how much it lies above its term at this point."""
+        return 0.0
+
+    def is_contradicted(
+        self, pair: tuple[Evaluation, Evaluation], objective: Objective, tolerance: Tolerance
+    ) -> bool:
+        """Whether the two points show a fault in its oracle that no safeguard can mend."""
+        return False
+
+    def slope_sizes(self, point: Evaluation, others: Array) -> Array:
+        """The sizes of the partial derivatives, given those of the models before it."""
+        return others
+
+    def term_sizes(self, step: MasterStep, centre: Evaluation, others: Array) -> Array:
+        """Likewise the sizes of what was added up in each entry of the aggregate subgradient."""
+        return others

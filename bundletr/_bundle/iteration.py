@@ -1,0 +1,386 @@
+"""Algorithm IV.2.4 of Aguila Fumey (1991). `BundleIteration.step` is the method; read it first.
+
+A step is one trial point. So the inner algorithm IV.2.2 is no loop here: its bracket on t lasts
+from one step to the next, in the stabilization. ``docs/algorithm.md`` has the same in pseudocode.
+"""
+
+import math
+from dataclasses import dataclass, field
+from enum import StrEnum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bundletr._driver import endings
+from bundletr._driver.resumption import WarmStart
+from bundletr._driver.solver import Certification, Record
+from bundletr._driver.status import Stop
+from bundletr._problem.objective import Evaluation
+from bundletr._problem.problem import Problem
+from bundletr._problem.tolerance import Tolerance
+from subproblems.linalg import Array
+
+from . import constants, last_checks, phase_one
+from .interfaces import Kind, MasterStep, ProximalTerm, Situation, Stabilization, Trial
+from .last_checks import LastChecks
+from .master import MasterProblem
+from .merit import Merit
+from .metric import Metric
+from .models import Model
+from .monitor import Monitor
+from .oracle_checks import OracleChecks
+from .phase_one import PhaseOne
+from .quadratic_model import QuadraticMinorants
+from .stopping import StoppingTest, Verdict
+
+COLUMNS = ("t", "kind", "predicted", "beta", "penalty", "cuts")
+
+
+class Forecast(NamedTuple):
+    """A trial point, and what the model says of it before the oracle does."""
+
+    x: Array
+    step: MasterStep
+    fraction: float  # of the step that x lies at
+    beta: float  # the fraction of the violation that this removes
+    decrease: float  # of the merit function: -w of (IV.2.4), without its proximal term
+    is_repeated: bool  # whether x is the centre or the last point, so that it can tell nothing
+    merges: int  # of cuts, so far
+    heights: tuple[float, float] | None  # of the planes and the penalty, if cuts may not raise them
+
+
+@dataclass(eq=False)
+class BundleIteration:
+    """One run of a bundle method. It alone holds the parts, which `options.assemble` chooses."""
+
+    problem: Problem  # the oracle, the constraints, and the best point so far
+    model: Model  # the cuts, and all else that states (IV.1.8)
+    master: MasterProblem  # solves it
+    stabilization: Stabilization  # t, β, and serious or null
+    merit: Merit  # (IV.0.2), and its c
+    stopping: StoppingTest
+    metric: Metric
+    minorants: QuadraticMinorants
+    tolerance: Tolerance
+    monitor: Monitor
+    checks: OracleChecks
+    phase_one: PhaseOne
+    last_checks: LastChecks
+    centre: Evaluation = field(init=False)  # x of the thesis, once there is one
+    newest: Evaluation | None = None  # the last point that gave cuts
+    has_started: bool = False
+
+    def start(self) -> Stop | None:
+        """Step 0: evaluate x0. It goes on in `begin`, once there is a point with a finite value."""
+        return self.phase_one.start(self)
+
+    def step(self) -> Record | Stop:
+        """One pass through steps 1 to 5 of IV.2.4. Its step 2 is steps 1 to 3 of IV.2.2."""
+        model, merit, stabilization = self.model, self.merit, self.stabilization
+
+        # Safeguards: get into the objective's domain, and do not run on with a faulty constraint.
+        if detour := self.phase_one.attempt(self) or self.last_checks.now_and_then(self):
+            return detour
+
+        # Step 1. Choose the weight β (IV.0.1).
+        goal = merit.goal(stabilization.weight, model, self.metric, self.tolerance)
+        model.aim_at(goal)
+
+        # Step 2. Solve the subproblem (IV.1.8), which is (IV.2.3), for the present t.
+        step = stabilization.propose(self.solve, self._situation())
+
+        # Step 4. Test for a stop. This needs no oracle call, so here it comes before the call.
+        tested = self._test_for_a_stop(step)
+        if isinstance(tested, Stop):
+            return self.last_checks.before_stopping(self, tested)  # a safeguard may still object
+        step = tested
+
+        # Step 3. Update the penalty c (IV.2.5), and predict the decrease in merit (IV.2.4).
+        merit.update_penalty(step, goal.beta, model)
+        forecast = self._forecast(step, goal.beta)
+
+        # Step 2, continued. Call the oracle at y = x + d.
+        point = self.problem.evaluate(forecast.x)
+
+        if point.is_finite:
+            # Step 5. Add the cut, with its linearization error (IV.1.3).
+            contradicts_convexity = self.add_cuts(point)
+            # Step 3 of IV.2.2. Serious (IV.2.7), null (IV.2.8), or neither: then bisect on t.
+            trial = self._measure(point, forecast, contradicts_convexity)
+            kind = stabilization.judge(trial)
+        else:
+            kind = self._note_failure(point, step)  # a safeguard: shorten the step
+
+        if merit.learn(kind, point, step, forecast.beta, model, self.tolerance):
+            stabilization.set_t(step.t)  # the way to the nonlinear constraints is the issue, not t
+
+        # Step 5, continued. Move the centre, and take the linearization errors there.
+        if kind is Kind.SERIOUS:
+            self.move_centre(point)
+        self.stopping.note_trial(self.centre.value, self.tolerance)
+        return self.record(kind, forecast.decrease, forecast.beta, step.t)
+
+    # The operations of a step. The safeguards, and the methods that are built on this one, use them
+    # too.
+
+    def begin(self, points: list[Evaluation], longest_t: float = math.inf) -> None:
+        """Make the first of these points the centre, with a t for a step of its size."""
+        first = points[0]
+        self.model.move_to(first)
+        self._teach(first)
+        self.move_centre(first)
+        for point in points[1:]:
+            self.add_cuts(point)
+        t = self.metric.size(first.x) / (self.metric.slope(first.subgradient) or 1.0)
+        self.stabilization.start(min(t, longest_t), max(1.0, float(np.linalg.norm(first.x))))
+        self.has_started = True
+
+    def solve(self, proximal: ProximalTerm) -> MasterStep:
+        """Solve (IV.1.8), and give the multipliers to the models."""
+        step = self.master.solve(self.model.subproblem(), proximal, self.metric, self.tolerance)
+        return self.model.take(step)
+
+    def add_cuts(self, point: Evaluation) -> bool:
+        """Check the oracle's answer and learn from it. Return whether it contradicts convexity."""
+        misses = self.model.bundle.misses(point)
+        finding = self.checks.examine(
+            point, self.centre, misses, self.problem, self.model, self.tolerance
+        )
+        self.tolerance = finding.tolerance
+        if finding.curvatures is not None:
+            self.model.convexify(point, finding.curvatures)
+        self.minorants.learn(point, misses, self.problem, self.model)
+        self._teach(point)
+        if self.checks.is_wrong:
+            self.stabilization.stop_probing()
+        return finding.is_contradiction
+
+    def _teach(self, point: Evaluation) -> None:
+        """Give the point to the model and the metric."""
+        model, metric = self.model, self.metric
+        model.add_cuts(point, self.problem.oracle.eps, metric.units)
+        if self.newest is not None and (secant := model.secant(self.newest, point)) is not None:
+            factor = metric.update(*secant, self.stabilization.t, model.can_become_exact)
+            self.stabilization.rescale(factor)
+        metric.survey(model.slope_sizes(point), model.bundle.centre)
+        model.add_rows(point, metric.units)
+        self.newest = point
+
+    def move_centre(self, point: Evaluation) -> None:
+        self.centre = point
+        self.stabilization.stop_probing()
+        self.model.move_to(point)
+        self.metric.note_new_centre()
+        self.merit.move_to(point, self.model, self.metric)
+        self.tolerance = self.tolerance.at(point, self.problem.objective)
+        if not self.tolerance.has_a_first_value:
+            change = self.model.first_change(point, self.metric, self.problem)
+            self.tolerance = self.tolerance.starting(change, self.merit.meets_the_linear_rows)
+
+    def forget_setbacks(self, t: float) -> None:
+        """Go on with this t, after the model was changed from outside."""
+        self.stabilization.set_t(t)
+        self.stabilization.stop_probing()
+        self.monitor.forget()
+
+    def rescale_tolerance(self, earlier: Tolerance) -> None:
+        """Take over the scales of an earlier run on the same objective."""
+        self.tolerance = self.tolerance.continuing(earlier)
+
+    def diagnose_again(self) -> bool:
+        """Return whether the oracle was in doubt, and was called for another look."""
+        tolerance = self.checks.diagnose_again(self.centre, self.problem, self.tolerance)
+        self.tolerance = tolerance or self.tolerance
+        return tolerance is not None
+
+    # The stopping test
+
+    def _situation(self) -> Situation:
+        is_regular = (
+            self.merit.is_feasible
+            and self.is_convex
+            and not (self.checks.is_wrong or self.monitor.is_stuck)
+            and not self.monitor.divergence(self.problem, self.model, self.tolerance)
+        )
+        return Situation(self.model.bundle, self.metric.units, self.tolerance.absolute, is_regular)
+
+    def _test_for_a_stop(self, step: MasterStep) -> MasterStep | Stop:
+        """The step to try, which may be another one, or the reason why there is none."""
+        self.monitor.note_step(step)
+        if stop := self.monitor.divergence(self.problem, self.model, self.tolerance):
+            return stop
+        if self.merit.is_hopeless:
+            return last_checks.infeasibility(self)
+        if self.monitor.is_stuck:
+            return self._restart(step)
+        if not self.merit.is_feasible:
+            return step
+        if self.stopping.is_locally_proven(step, self.model, self.metric, self.tolerance):
+            return self._conclude(step)
+        if self.stopping.is_worth_a_call(step, self.tolerance):
+            return self._refine(step)
+        if self.checks.is_wrong:
+            return endings.WRONG_SUBGRADIENT
+        return self._look_ahead(step)
+
+    def _look_ahead(self, step: MasterStep) -> MasterStep | Stop:
+        """A small decrease may only mean a small t, so see what longer steps would predict."""
+        stabilization, tolerance = self.stabilization, self.tolerance
+        verdict, longer = self.stopping.look_ahead(
+            step, self.solve, self.model, self.metric, tolerance
+        )
+        if verdict is Verdict.PROVEN:
+            return self._conclude(step)
+        if verdict is Verdict.UNDECIDED:
+            return self._restart(step)
+        if stabilization.is_prescribed and not self.stopping.is_spent(step, tolerance):
+            return self.solve(ProximalTerm(step.t))
+        if self.model.gains_from_near_cuts:
+            stabilization.start_probing(math.sqrt(step.t * tolerance.absolute))
+        stabilization.set_t(longer.t)
+        return longer
+
+    def _conclude(self, step: MasterStep) -> MasterStep | Stop:
+        is_doubtful = self.stopping.has_a_short_radius(self.model, self.tolerance)
+        if is_doubtful and not self.monitor.has_restarted:
+            return self._restart(step)
+        return last_checks.convergence(self)
+
+    def _restart(self, step: MasterStep) -> MasterStep | Stop:
+        """Try once more with a fresh metric, as the learnt one may be what is in the way."""
+        if self.monitor.blames_the_domain:
+            return endings.NOT_FINITE
+        if self.checks.is_wrong or self.monitor.has_restarted:
+            return last_checks.stall(self, endings.NO_PROGRESS)
+        self.monitor.note_restart()
+        self.stopping.restart()
+        self.stabilization.stop_probing()
+        term_sizes = self.model.term_sizes(step)
+        lengths = self.stopping.lengths(term_sizes, self.model, self.metric, self.tolerance)
+        length = self.metric.restart(lengths)
+        self.stabilization.set_t(length / (self.tolerance.size or 1.0) * length)
+        return self._test_for_a_stop(self.stabilization.propose(self.solve, self._situation()))
+
+    def _refine(self, step: MasterStep) -> MasterStep:
+        """The step with the quadratic minorants in the model, where they change it."""
+        curved = self.minorants.step(step, self.model, self.metric)
+        if curved is None:
+            return step
+        if curved.decrease > constants.WORTH_A_CURVED_CALL * self.tolerance.absolute:
+            self.stabilization.stop_probing()
+            return curved
+        # The centre seems optimal, and the certificate lacks only cuts from right beside it.
+        self.stabilization.start_probing(step.length * self.tolerance.absolute / step.decrease)
+        return step
+
+    # A trial point, before and after the call
+
+    def _forecast(self, step: MasterStep, beta: float) -> Forecast:
+        model, merit = self.model, self.merit
+        fraction = self.stabilization.fraction(step)
+        ends_feasible = merit.meets_the_linear_rows or fraction * beta == 1
+        x = model.trial_point(step, fraction, ends_feasible)
+        x = merit.corrected(x, fraction, model, self.metric)
+        known = (self.centre, self.newest or self.centre)
+        is_rough = self.checks.is_nonconvex or model.nonlinear is not None
+        return Forecast(
+            x=x,
+            step=step,
+            fraction=fraction,
+            beta=fraction * beta,
+            decrease=fraction * (step.decrease + merit.predicted_gain(beta)),
+            is_repeated=any(not np.count_nonzero(x != point.x) for point in known),
+            merges=model.bundle.merges,
+            heights=self._heights(step) if is_rough else None,
+        )
+
+    def _heights(self, step: MasterStep) -> tuple[float, float]:
+        return self.model.height(step.d), self.merit.modelled_penalty(step.d, self.model)
+
+    def _measure(self, point: Evaluation, forecast: Forecast, contradicts: bool) -> Trial:
+        """The quantities in (IV.2.7) and (IV.2.8), with the new cuts in the model."""
+        model, step, fraction = self.model, forecast.step, forecast.fraction
+        predicted = forecast.decrease
+        actual = self.merit.decrease(self.centre, point, model, self.tolerance)
+        if self.merit.rejects(point, model, self.metric):
+            actual = min(actual, -predicted)
+        is_useless, rise_of_penalty = contradicts, 0.0
+        if forecast.heights is not None:
+            rise, rise_of_penalty = map(float, np.subtract(self._heights(step), forecast.heights))
+            is_useless = fraction == 1 and rise + rise_of_penalty < constants.USEFUL * predicted
+        slope = model.slope_along(step, point) + rise_of_penalty if self.merit.is_feasible else 0.0
+        trial = Trial(
+            predicted=max(1e-300, predicted),  # in this order, NaN gives way
+            actual=actual,
+            slope=fraction * slope,
+            error=math.inf if is_useless else model.error_of(point),  # inf shortens the step
+            proximity=fraction**2 * (step.decrease - step.error) / 2,
+            merged=model.bundle.merges > forecast.merges,
+            fraction=fraction,
+            tolerance=self.tolerance.absolute,
+            overestimate=model.overestimate(point),
+            is_rough=forecast.heights is not None,
+        )
+        is_faulty = (contradicts and self.checks.is_wrong) or not step.converged
+        self.monitor.note_setbacks(
+            trial, is_faulty, forecast.is_repeated, self.problem, self.tolerance
+        )
+        self.monitor.note_gains(self.merit.progress(actual), self.problem, self.tolerance)
+        return trial
+
+    def _note_failure(self, point: Evaluation, step: MasterStep) -> Kind:
+        """The value or the subgradient is not finite, and there may be feasibility cuts."""
+        depth = phase_one.depth_of_cuts(point, self.centre)
+        self.model.add_feasibility_cuts(point)
+        kind = Kind.OUTSIDE if depth >= -1 else Kind.FAILED
+        self.stabilization.note_failure(kind)
+        if depth < 1 or not step.converged:  # the same point may come again
+            self.monitor.note_failed_call()
+        return kind
+
+    # What the driver reads
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether, as far as is known, the last step's certificate holds everywhere."""
+        return not self.checks.is_nonconvex and self.model.is_global
+
+    @property
+    def trusts_the_cuts(self) -> bool:
+        return self.checks.trusts_the_cuts(self.problem, self.tolerance)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (*COLUMNS, *self.stabilization.columns)
+
+    def record(
+        self, kind: StrEnum, predicted: float = 0.0, beta: float = 0.0, t: float | None = None
+    ) -> Record:
+        """The row of the history."""
+        bundle, stabilization = self.model.bundle, self.stabilization
+        row = (t or stabilization.t, kind.value, predicted, beta, self.merit.penalty, len(bundle))
+        return Record(
+            x=bundle.centre,
+            value=self.centre.value if self.has_started else math.inf,
+            columns=dict(zip(COLUMNS, row, strict=True)) | stabilization.columns,
+            violation=self.centre.violation if self.has_started else 0.0,
+            residual=predicted or math.inf,
+            kind=kind,
+        )
+
+    def certification(self) -> Certification:
+        best = self.problem.best
+        found = self.model.certification(best.x, best.value)
+        is_valid = self.trusts_the_cuts and self.is_convex and not self.problem.uses_differences
+        return found._replace(
+            subgradient=found.subgradient if is_valid else None,
+            error=found.error + 2 * self.tolerance.noise_level,
+            caveat=last_checks.caveat(self) or self.phase_one.remark,
+        )
+
+    def warm_start(self) -> Any:
+        if not self.has_started:
+            return self.phase_one.earlier
+        cuts = self.model.bundle.snapshot() if self.trusts_the_cuts else None
+        t, metric = self.stabilization.t, self.metric.snapshot()
+        return WarmStart(self.problem.best, cuts, t, metric, self.tolerance)

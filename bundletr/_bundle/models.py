@@ -1,0 +1,442 @@
+"""The model of the problem at the centre: a model for each kind of term, and their sum."""
+
+import math
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from bundletr._driver import endings
+from bundletr._driver.resumption import Cuts
+from bundletr._driver.solver import Certification
+from bundletr._driver.status import Stop
+from bundletr._problem.linear_constraints import project
+from bundletr._problem.objective import Evaluation, Linearization, Objective
+from bundletr._problem.oracle import ORACLE_ROUNDING
+from bundletr._problem.problem import Problem
+from bundletr._problem.tolerance import Tolerance
+from subproblems import Backend, Multipliers, Polyhedron
+from subproblems.bundle_qp import Models
+from subproblems.composite import Known
+from subproblems.linalg import EPS, Array, Mask, in_batches
+
+from . import constants
+from .constraint_model import ConstraintModel
+from .interfaces import Goal, MasterStep, Planes, Rows, Subproblem, TermModel
+from .metric import Metric
+from .store import FEASIBILITY, Bundle, cut_rounding
+
+
+class CuttingPlanes(TermModel):
+    """The black boxes: the maximum of each component's cuts, and the feasibility cuts as rows."""
+
+    def __init__(self, bundle: Bundle) -> None:
+        self._bundle = bundle
+
+    def own_planes(self) -> Planes:
+        bundle, cuts = self._bundle, self._split()[0]
+        return Planes(
+            slopes=bundle.subgradients[cuts],
+            errors=bundle.locality_measures[cuts],
+            components=bundle.components[cuts],
+            weights=bundle.weights[cuts],
+            sources=bundle.sources[cuts],
+            units=bundle.units,
+        )
+
+    def rows(self) -> Rows | None:
+        bundle = self._bundle
+        if not bundle.has_feasibility_cuts:
+            return None
+        chosen = bundle.components == FEASIBILITY
+        normals = bundle.subgradients[chosen]
+        margins = 2 * cut_rounding(normals, bundle.centre)
+        upper = bundle.errors[chosen] - margins
+        return Rows(normals, np.full(len(upper), -np.inf), upper, margins, bundle.weights[chosen])
+
+    def take(self, step: MasterStep) -> MasterStep:
+        """The step gets a multiplier for each cut of the bundle, feasibility cuts included."""
+        bundle, (on_cuts, on_rows, on_bounds) = self._bundle, step.multipliers
+        cuts, feasibility_cuts = self._split()
+        weights = np.zeros(len(bundle))
+        other_rows = len(on_rows) - (len(weights) - len(on_cuts))
+        weights[cuts] = on_cuts
+        weights[feasibility_cuts] = on_rows[other_rows:]
+        bundle.set_weights(weights)
+        return step._replace(
+            multipliers=Multipliers(weights, on_rows[:other_rows], on_bounds),
+            cut_error=float(weights @ bundle.errors) + step.cut_error,
+        )
+
+    def _split(self) -> tuple[Mask | slice, Mask | slice]:
+        """Indices of the cuts and of the feasibility cuts. Slices copy nothing."""
+        if not self._bundle.has_feasibility_cuts:
+            return slice(None), slice(0)
+        is_cut = self._bundle.components != FEASIBILITY
+        return is_cut, ~is_cut
+
+    def add_cuts(self, point: Evaluation, eps: float, units: Array) -> None:
+        self._bundle.measure_in(units)
+        self._bundle.add(point, eps)
+
+    def move_to(self, point: Evaluation) -> None:
+        self._bundle.move_to(point)
+
+    @property
+    def is_local(self) -> bool:
+        return self._bundle.is_convexified
+
+    @property
+    def can_become_exact(self) -> bool:
+        return not (self._bundle.is_convexified or self._bundle.merges)
+
+    @property
+    def convexification(self) -> float:
+        return float(self._bundle.convexification.max(initial=0.0))
+
+    def modelled_slope(self, point: Evaluation) -> Array:
+        return point.slope
+
+    def slope_at(self, point: Evaluation, step: MasterStep) -> Array:
+        return point.slope
+
+    def error_of(self, point: Evaluation) -> float:
+        return float(self._bundle.locality_measures_of(point).sum())
+
+    def term_sizes(self, step: MasterStep, centre: Evaluation, others: Array) -> Array:
+        weights = step.multipliers.cuts
+        for some in in_batches(np.flatnonzero(weights), len(others)):
+            others = others + weights[some] @ np.abs(self._bundle.subgradients[some])
+        return others
+
+
+class ExactTerms(TermModel):
+    """The known terms. They are their own model, and the master problem holds them whole."""
+
+    def __init__(self, known: Known) -> None:
+        self._known = known
+
+    def smooth_variables(self, x: Array) -> Mask:
+        return self._known.norms.is_smooth_at(x)
+
+    def slope_at(self, point: Evaluation, step: MasterStep) -> Array:
+        return step.known.slope
+
+    def slope_sizes(self, point: Evaluation, others: Array) -> Array:
+        return others + self._known.slope_sizes(point.x)
+
+    def term_sizes(self, step: MasterStep, centre: Evaluation, others: Array) -> Array:
+        value = centre.value - float(centre.component_values.sum())
+        return others + self._known.slope_sizes(centre.x, value)
+
+
+class ConcavePart(TermModel):
+    """A subtracted convex function q, by one cut of q. That model lies above its term -q."""
+
+    local_ending = endings.CRITICAL
+
+    def __init__(self, x: Array) -> None:
+        self._centre = x
+        self._cut = Linearization(0.0, np.zeros(len(x)))  # with its value at the centre
+        self._error = 0.0  # by how much it lies below q there
+
+    def move_to(self, point: Evaluation) -> None:
+        assert point.concave is not None
+        self._centre = point.x
+        self.use(point.concave, 0.0)
+
+    def use(self, cut: Linearization, error: float) -> None:
+        """Until the centre moves, take this cut of q in place of the centre's own."""
+        self._cut = cut
+        self._error = error
+
+    def planes(self, others: Planes) -> Planes:
+        return others._replace(subtracted=self._cut.slope)
+
+    def take(self, step: MasterStep) -> MasterStep:
+        return step._replace(error=step.error - self._error, decrease=step.decrease - self._error)
+
+    @property
+    def error_at_the_centre(self) -> float:
+        return self._error
+
+    def slope_at(self, point: Evaluation, step: MasterStep) -> Array:
+        assert point.concave is not None
+        return -point.concave.slope
+
+    def overestimate(self, point: Evaluation) -> float:
+        assert point.concave is not None
+        rise = float(self._cut.slope @ (point.x - self._centre))
+        return point.concave.value - self._cut.value - rise
+
+    def is_contradicted(
+        self, pair: tuple[Evaluation, Evaluation], objective: Objective, tolerance: Tolerance
+    ) -> bool:
+        assert objective.concave is not None
+        oracle = objective.concave.oracle
+        if oracle.uses_differences:
+            return False
+        sizes = sum(map(objective.value_size, pair)) + tolerance.size
+        limit = max(constants.NOISE_LIMIT, ORACLE_ROUNDING * oracle.eps) * sizes
+        limit += constants.MAY_BE_NOISE * tolerance.noise_level
+        return max(_overshoot(*pair), _overshoot(*pair[::-1])) > limit
+
+    def slope_sizes(self, point: Evaluation, others: Array) -> Array:
+        assert point.concave is not None
+        return others + np.abs(point.concave.slope)
+
+    def term_sizes(self, step: MasterStep, centre: Evaluation, others: Array) -> Array:
+        return others + np.abs(self._cut.slope)
+
+
+def _overshoot(one: Evaluation, other: Evaluation) -> float:
+    """By how much q's cut from one point passes above its value at the other."""
+    assert one.concave is not None
+    assert other.concave is not None
+    return float(one.concave.value + one.concave.slope @ (other.x - one.x) - other.concave.value)
+
+
+class _Aggregate(NamedTuple):
+    """A step, with the centre that it was taken from."""
+
+    step: MasterStep
+    centre: Evaluation
+
+
+class Model:
+    """The sum of the terms' models, under the linear constraints. It states (IV.1.8).
+
+    Attributes
+    ----------
+    bundle : Bundle
+        The cuts of the black boxes.
+    terms : list of TermModel
+    nonlinear : ConstraintModel or None
+        The last of those, if there are nonlinear constraints.
+    """
+
+    def __init__(
+        self, problem: Problem, bundle: Bundle, nonlinear: ConstraintModel | None, backend: Backend
+    ) -> None:
+        self.constraints = problem.constraints
+        self.known = problem.objective.known
+        self.backend = backend
+        self.bundle = bundle
+        self.nonlinear = nonlinear
+        self._cutting_planes = CuttingPlanes(bundle)
+        self.terms: list[TermModel] = [self._cutting_planes]
+        if self.known is not None:
+            self.terms.append(ExactTerms(self.known))
+        if problem.objective.concave is not None:
+            self.terms.append(ConcavePart(problem.x0))
+        if nonlinear is not None:
+            self.terms.append(nonlinear)
+        self._beta = 0.0
+        self._last: MasterStep | None = None
+        self._certified: _Aggregate | None = None  # the last one with a finite error
+
+    # The subproblem
+
+    def aim_at(self, goal: Goal) -> None:
+        self._beta = goal.beta
+        for term in self.terms:
+            term.aim_at(goal)
+
+    def subproblem(self) -> Subproblem:
+        x, planes = self.bundle.centre, self._planes()
+        blocks = [rows for term in self.terms if (rows := term.rows()) is not None]
+        if self._last is None:
+            on_rows, on_bounds = np.zeros(len(self.constraints.row_norms)), np.zeros(len(x))
+        else:
+            _, on_rows, on_bounds = self._last.multipliers
+        if blocks:
+            on_rows = np.concatenate([on_rows, *(block.multipliers for block in blocks)])
+        start = Multipliers(planes.weights, on_rows, on_bounds)
+        return Subproblem(x, planes, *self._region(self._beta, blocks), start)
+
+    def take(self, step: MasterStep) -> MasterStep:
+        """Hand out the multipliers. The step keeps those of the cuts, linear rows and bounds."""
+        for term in reversed(self.terms):
+            step = term.take(step)
+        self._last = step
+        if math.isfinite(step.known.error):
+            self._certified = _Aggregate(step, self._centre)
+        return step
+
+    def linear_region(self) -> tuple[Polyhedron, Array]:
+        """The steps that the linear constraints and the feasibility cuts allow, and how exactly."""
+        rows = self._cutting_planes.rows()
+        return self._region(0.0, [] if rows is None else [rows])
+
+    def _planes(self) -> Planes:
+        planes = self._cutting_planes.own_planes()
+        for term in self.terms:
+            planes = term.planes(planes)
+        return planes
+
+    def _region(self, beta: float, blocks: list[Rows]) -> tuple[Polyhedron, Array]:
+        region = self.constraints.steps(self.bundle.centre, beta)
+        tolerance = self.constraints.feasibility_tolerance(self.bundle.centre)
+        for block in blocks:
+            if len(block.matrix):
+                region = region.with_rows(block.matrix, block.lower, block.upper)
+                tolerance = np.append(tolerance, block.tolerance)
+        return region, tolerance
+
+    def trial_point(self, step: MasterStep, fraction: float, ends_feasible: bool) -> Array:
+        """The centre plus a fraction of the step, cleared of rounding at the constraints."""
+        constraints = self.constraints
+        x = constraints.arrive(self.bundle.centre, fraction * step.d, step.multipliers.bounds)
+        if not ends_feasible or not constraints.infeasibility(x):
+            return x
+        projected = None
+        if self.known is not None and not x.all():  # zeros are to stay exact
+            projected = project(constraints, x, self.backend, np.flatnonzero(x))
+        if projected is None:
+            projected = project(constraints, x, self.backend)
+        return x if projected is None else projected
+
+    def last_point(self) -> Array:
+        """Where the last step ends."""
+        assert self._last is not None
+        return self.trial_point(self._last, 1.0, ends_feasible=True)
+
+    def certification(self, x: Array, value: float) -> Certification:
+        """The last multipliers, and their certificate moved to the point x with this value."""
+        if self._certified is None:
+            return Certification()
+        step, centre = self._certified
+        s, (_, rows, bounds) = step.subgradient, step.multipliers
+        slack = self.constraints.steps(centre.x).support(rows, bounds) + step.known.error
+        error = value - centre.value + step.cut_error + slack - float(s @ (x - centre.x))
+        row_terms = np.abs(rows) @ self.constraints.row_sizes(centre.x)
+        rounding = 4 * EPS * float(abs(value) + row_terms + np.abs(s) @ np.abs(x))
+        of_nonlinear = None if self.nonlinear is None else self.nonlinear.multipliers
+        return Certification(rows, bounds, s, max(error, 0.0) + rounding, "", of_nonlinear)
+
+    # What it learns
+
+    def add_cuts(self, point: Evaluation, eps: float, units: Array) -> None:
+        for term in self.terms:
+            term.add_cuts(point, eps, units)
+
+    def add_rows(self, point: Evaluation, units: Array) -> None:
+        for term in self.terms:
+            term.add_rows(point, units)
+
+    def add_feasibility_cuts(self, point: Evaluation) -> None:
+        for cut in point.feasibility_cuts:
+            self.bundle.add_feasibility_cut(cut)
+
+    def move_to(self, point: Evaluation) -> None:
+        self._centre = point
+        for term in self.terms:
+            term.move_to(point)
+
+    def convexify(self, point: Evaluation, curvatures: Array) -> None:
+        self.bundle.convexify(point, curvatures)
+
+    def load(self, cuts: Cuts | None) -> None:
+        """Replace the cuts by those of an earlier run, or by none."""
+        self.bundle.clear()
+        if cuts is not None:
+            self.bundle.load(cuts)
+
+    # What it knows of itself
+
+    @property
+    def has_cuts(self) -> bool:
+        return len(self.bundle.component_values) > 0 or self.nonlinear is not None
+
+    @property
+    def gains_from_near_cuts(self) -> bool:
+        """Whether cuts from right beside the centre could refute a long step."""
+        return self.has_cuts and not any(term.error_at_the_centre for term in self.terms)
+
+    @property
+    def has_domain(self) -> bool:
+        """Whether the objective is known to be infinite anywhere, or may be."""
+        return bool(self.known and self.known.has_domain) or self.bundle.has_feasibility_cuts
+
+    @property
+    def is_local(self) -> bool:
+        return any(term.is_local for term in self.terms)
+
+    @property
+    def local_ending(self) -> Stop | None:
+        return next((term.local_ending for term in self.terms if term.local_ending), None)
+
+    @property
+    def is_global(self) -> bool:
+        """Whether all that the last step leant on lies below the problem everywhere."""
+        return not any(term.is_local or term.local_ending for term in self.terms)
+
+    @property
+    def can_become_exact(self) -> bool:
+        return all(term.can_become_exact for term in self.terms)
+
+    @property
+    def convexification(self) -> float:
+        """That of the Lagrangian."""
+        return sum(term.convexification for term in self.terms)
+
+    def height(self, d: Array) -> float:
+        """Of the planes after this step, above the values at the centre."""
+        planes = self._planes()
+        return Models(planes.components).height(planes.slopes @ d - planes.errors)
+
+    def term_sizes(self, step: MasterStep) -> Array:
+        """For each entry of the aggregate subgradient, the size of what was added up in it."""
+        _, rows, bounds = step.multipliers
+        sizes = np.abs(bounds) + self.constraints.magnitudes.T @ np.abs(rows)
+        for term in self.terms:
+            sizes = term.term_sizes(step, self._centre, sizes)
+        return np.asarray(sizes)
+
+    # What it makes of a point
+
+    def secant(self, before: Evaluation, point: Evaluation) -> tuple[Array, Array] | None:
+        """The pair s, y for the metric, with y only in the variables that nothing holds."""
+        if self._last is None:
+            return None
+        is_free = (self._last.multipliers.bounds == 0) & self.smooth_variables(point.x)
+        old, new = (sum(term.modelled_slope(p) for term in self.terms) for p in (before, point))
+        return point.x - before.x, (new - old) * is_free
+
+    def smooth_variables(self, x: Array) -> Mask | np.bool_:
+        return reduce(np.logical_and, (term.smooth_variables(x) for term in self.terms))
+
+    def slope_sizes(self, point: Evaluation) -> Array:
+        sizes = np.abs(point.slope)
+        for term in self.terms:
+            sizes = term.slope_sizes(point, sizes)
+        return sizes
+
+    def slope_along(self, step: MasterStep, point: Evaluation) -> float:
+        """Of the objective, along the step, at a point on it."""
+        if not len(point.component_values):  # an exact step is worth taking, however short
+            return 0.0
+        return float(np.dot(sum(term.slope_at(point, step) for term in self.terms), step.d))
+
+    def error_of(self, point: Evaluation) -> float:
+        """The linearization error of the Lagrangian's cut from this point."""
+        return sum(term.error_of(point) for term in self.terms)
+
+    def overestimate(self, point: Evaluation) -> float:
+        return sum(term.overestimate(point) for term in self.terms)
+
+    def is_contradicted(
+        self, pair: tuple[Evaluation, Evaluation], objective: Objective, tolerance: Tolerance
+    ) -> bool:
+        return any(term.is_contradicted(pair, objective, tolerance) for term in self.terms)
+
+    def first_change(self, point: Evaluation, metric: Metric, problem: Problem) -> float:
+        """By how much f changes over a step of the size of the point."""
+        known, x, slope = self.known, point.x, point.subgradient
+        if known is not None:
+            slope = abs(slope) + known.slope_sizes(x)
+        change = metric.slope(slope) * metric.size(x)
+        if known is None or not known.has_domain or (beside := problem.neighbour(x)) is None:
+            return change
+        of_others = 100 * abs(known.others_value(beside) - known.others_value(x))
+        return change + (of_others if np.isfinite(of_others) else 0.0) or 1.0

@@ -1,0 +1,103 @@
+"""Stall detection: notice a run that gets nowhere, or whose values fall without limit."""
+
+import numpy as np
+
+from bundletr._driver import endings
+from bundletr._driver.status import Stop
+from bundletr._problem.problem import Incumbent, Problem
+from bundletr._problem.tolerance import Tolerance
+from subproblems.linalg import Array
+from subproblems.lp import linear_lower_bound
+
+from . import constants
+from .interfaces import MasterStep, Trial
+from .models import Model
+
+
+class Monitor:
+    """Counts setbacks since the best point last improved by an amount that matters.
+
+    Attributes
+    ----------
+    has_restarted : bool
+        Whether the metric was restarted in that time.
+    """
+
+    def __init__(self, x0: Array, best: Incumbent) -> None:
+        self._best = best  # at the last gain
+        self._first_size = max(1.0, float(np.abs(x0).max()))
+        self.forget()
+
+    def forget(self) -> None:
+        self._setbacks = 0
+        self._failed_calls = 0
+        self.has_restarted = False
+
+    def note_step(self, step: MasterStep) -> None:
+        if step.is_fresh_start:  # the setbacks may have been the fault of the old way
+            self.forget()
+
+    def note_setbacks(
+        self,
+        trial: Trial,
+        is_faulty: bool,
+        is_repeated: bool,
+        problem: Problem,
+        tolerance: Tolerance,
+    ) -> None:
+        """Of a trial with a finite value. It is faulty if the subgradient or the QP was."""
+        is_lost_in_noise = trial.predicted < 5 * tolerance.noise_level
+        inexact = sum(
+            map(bool, (is_faulty, is_lost_in_noise, problem.oracle.has_coarse_differences))
+        )
+        self._setbacks += constants.INEXACT_STEP * inexact + constants.REPEATED_POINT * is_repeated
+
+    def note_failed_call(self) -> None:
+        self._setbacks += constants.FAILED_CALL
+        self._failed_calls += 1
+
+    def note_gains(self, in_merit: float, problem: Problem, tolerance: Tolerance) -> None:
+        best = problem.best
+        is_closer = best.infeasibility < 0.99 * self._best.infeasibility
+        if is_closer or max(in_merit, self._best.value - best.value) > tolerance.absolute:
+            self._best = best
+            self.forget()
+
+    def note_restart(self) -> None:
+        self._setbacks = 0
+        self.has_restarted = True
+
+    @property
+    def is_stuck(self) -> bool:
+        return self._setbacks >= constants.PATIENCE
+
+    @property
+    def blames_the_domain(self) -> bool:
+        return self._failed_calls >= constants.MANY_FAILED_CALLS
+
+    def divergence(self, problem: Problem, model: Model, tolerance: Tolerance) -> Stop | None:
+        """The ending of a run that would go on for ever."""
+        if self.is_unbounded(constants.BOTTOMLESS, problem, model, tolerance):
+            return endings.UNBOUNDED
+        has_run_away = self._travel(model.bundle.centre) > constants.RUN_AWAY
+        return endings.RUN_AWAY if has_run_away else None
+
+    def is_unbounded(
+        self, bottomless: float, problem: Problem, model: Model, tolerance: Tolerance
+    ) -> bool:
+        """Whether the value has fallen by so many first scales, and the constraints allow more."""
+        best = problem.best
+        fall = tolerance.first_value - best.value
+        if best.infeasibility or fall <= 0:
+            return False
+        travel = self._travel(best.x)
+        if not constants.LEAST_UNBOUNDED_TRAVEL < travel <= constants.RUN_AWAY:
+            return travel > constants.RUN_AWAY
+        if fall <= bottomless * max(abs(tolerance.first_value), tolerance.first_change):
+            return False
+        slope = model.certification(best.x, best.value).subgradient
+        region = problem.constraints.region
+        return slope is not None and linear_lower_bound(slope, region) == -np.inf
+
+    def _travel(self, x: Array) -> float:
+        return float(np.abs(x).max()) / self._first_size

@@ -1,0 +1,48 @@
+"""Take up the cuts, the metric and the scales of an earlier run, if they fit this objective."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bundletr._driver.resumption import WarmStart
+from bundletr._problem.objective import Evaluation
+
+from . import constants
+from .convexity import contradiction
+from .store import Bundle
+
+if TYPE_CHECKING:
+    from .iteration import BundleIteration
+
+
+def take_up(run: BundleIteration, earlier: WarmStart, points: list[Evaluation]) -> bool:
+    """Unless these fresh evaluations show other black boxes. Return whether they were the same."""
+    model, eps = run.model, run.problem.oracle.eps
+    assert earlier.cuts is not None
+    if len(earlier.cuts.component_values) != len(model.bundle.component_values):
+        return False
+    model.load(earlier.cuts)
+    if any(_contradicts(point, earlier, model.bundle, eps) for point in points):
+        model.load(None)
+        return False
+    run.metric.resume(earlier.metric)
+    if not any(_has_other_known_terms(point, earlier) for point in points):
+        run.rescale_tolerance(earlier.tolerance)
+    return True
+
+
+def _contradicts(point: Evaluation, earlier: WarmStart, bundle: Bundle, eps: float) -> bool:
+    size = earlier.tolerance.size
+    change = abs(point.component_values.sum() - earlier.best.of_oracles)
+    if np.array_equal(point.x, earlier.x) and change > max(constants.NOISE_LIMIT, eps) * size:
+        return True
+    return any(contradiction(bundle, point, eps, size).relative > constants.NOISE_LIMIT)
+
+
+def _has_other_known_terms(point: Evaluation, earlier: WarmStart) -> bool:
+    """They do not touch the cuts, but the scale of the objective is then another."""
+    change = abs(point.value - earlier.best.value)
+    is_same_point = np.array_equal(point.x, earlier.x)
+    return is_same_point and change > constants.NOISE_LIMIT * earlier.tolerance.size

@@ -1,0 +1,51 @@
+"""What one run leaves for the next. A result carries it, and a checkpoint stores it."""
+
+from typing import NamedTuple
+
+from bundletr._problem.primal import Primal
+from bundletr._problem.problem import Incumbent
+from bundletr._problem.tolerance import Tolerance
+from subproblems.linalg import Array, Indices
+
+
+class Point(NamedTuple):
+    """The least that a run leaves."""
+
+    x: Array
+
+
+class Cuts(NamedTuple):
+    """The minorants ``component_values[components] + subgradients @ (y - centre) - errors``."""
+
+    centre: Array
+    value: float
+    component_values: Array
+    subgradients: Array
+    errors: Array
+    weights: Array
+    components: Indices  # -1 for a feasibility cut
+    offsets: Array  # of the feasibility cuts
+    primals: list[Primal | None]
+
+
+class LearntMetric(NamedTuple):
+    kind: str
+    scaling: Array
+    units: Array
+    partials: Array
+    surveyed: int | None = None  # the subgradients that the units came from; None if they are final
+    inverse: Array | None = None  # of a full scaling
+
+
+class WarmStart(NamedTuple):
+    """What a bundle method leaves: the best point, and what was learnt on the way there."""
+
+    best: Incumbent
+    cuts: Cuts | None  # None if they cannot be trusted
+    t: float
+    metric: LearntMetric
+    tolerance: Tolerance
+
+    @property
+    def x(self) -> Array:
+        return self.best.x
