@@ -206,5 +206,8 @@ DEPTHS = (1e-1, 1e-2, 1e-4, 1e-8)
 # The relative distance from a feasibility cut that rounding can cause, and the one by which only a
 # wrong cut excludes the centre.
 CUT_ROUNDING, WRONG_CUT = 1e-13, 1e-6
+# Steps keep this far inside those cuts, in such rounding errors. The margin grows, up to the second
+# number, when the error of a QP carries a step across one. That is still far below the default tol.
+LEAST_MARGIN, MOST_MARGIN = 2.0, 1e5
 # Projections on the domain of the known terms. A long step leaves a solver's error for the next.
 MOST_PROJECTIONS = 3

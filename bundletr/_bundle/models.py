@@ -32,6 +32,7 @@ class CuttingPlanes(TermModel):
 
     def __init__(self, bundle: Bundle) -> None:
         self._bundle = bundle
+        self._margin = constants.LEAST_MARGIN  # from the feasibility cuts, in rounding errors
 
     def own_planes(self) -> Planes:
         bundle, cuts = self._bundle, self._split()[0]
@@ -50,9 +51,12 @@ class CuttingPlanes(TermModel):
             return None
         chosen = bundle.components == FEASIBILITY
         normals = bundle.subgradients[chosen]
-        margins = 2 * cut_rounding(normals, bundle.centre)
-        upper = bundle.errors[chosen] - margins
-        return Rows(normals, np.full(len(upper), -np.inf), upper, margins, bundle.weights[chosen])
+        rounding = cut_rounding(normals, bundle.centre)
+        upper = bundle.errors[chosen] - self._margin * rounding
+        lower = np.full(len(upper), -np.inf)
+        return Rows(
+            normals, lower, upper, constants.LEAST_MARGIN * rounding, bundle.weights[chosen]
+        )
 
     def take(self, step: MasterStep) -> MasterStep:
         """The step gets a multiplier for each cut of the bundle, feasibility cuts included."""
@@ -78,6 +82,19 @@ class CuttingPlanes(TermModel):
     def add_cuts(self, point: Evaluation, eps: float, units: Array) -> None:
         self._bundle.measure_in(units)
         self._bundle.add(point, eps)
+
+    def add_feasibility_cuts(self, point: Evaluation) -> None:
+        """If an inexact step has crossed a cut that was known, keep further from them all."""
+        bundle = self._bundle
+        if bundle.has_feasibility_cuts and point.feasibility_cuts:
+            chosen = bundle.components == FEASIBILITY
+            normals = bundle.subgradients[chosen]
+            beyond = normals @ point.x - bundle.offsets[chosen]
+            depth = float(np.max(beyond / cut_rounding(normals, point.x)))
+            if 1 < depth < constants.MOST_MARGIN:
+                self._margin = min(2 * (self._margin + depth), constants.MOST_MARGIN)
+        for cut in point.feasibility_cuts:
+            bundle.add_feasibility_cut(cut)
 
     def move_to(self, point: Evaluation) -> None:
         self._bundle.move_to(point)
@@ -325,8 +342,7 @@ class Model:
             term.add_rows(point, units)
 
     def add_feasibility_cuts(self, point: Evaluation) -> None:
-        for cut in point.feasibility_cuts:
-            self.bundle.add_feasibility_cut(cut)
+        self._cutting_planes.add_feasibility_cuts(point)
 
     def move_to(self, point: Evaluation) -> None:
         self._centre = point
