@@ -21,6 +21,7 @@ from bundletr import problems
 
 SOLVERS: dict[str, Callable[..., Any]] = {
     "bundletr": bt.minimize,
+    "level": partial(bt.minimize, method="level"),
     "proximal-point": partial(bt.minimize, method="proximal-point"),
     "BFGS": partial(scipy.optimize.minimize, jac=True, method="BFGS"),
     "L-BFGS-B": partial(scipy.optimize.minimize, jac=True, method="L-BFGS-B"),

@@ -19,6 +19,7 @@ from ._api.least_squares import least_squares
 from ._api.minimize import minimize
 from ._bundle.bisection import TrialStep
 from ._bundle.ellipsoid import EllipsoidBundle
+from ._bundle.level import LevelBundle
 from ._bundle.options import BundleTrustRegion
 from ._driver.loop import Step
 from ._driver.result import Certificate, Result
@@ -64,6 +65,7 @@ __all__ = [
     "GroupL2",
     "KKTReport",
     "LassoPath",
+    "LevelBundle",
     "LineSearch",
     "Oracle",
     "OracleReport",

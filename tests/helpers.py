@@ -6,7 +6,8 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from bundletr import problems
+from bundletr import BundleTrustRegion, problems
+from bundletr._problem.problem import Problem
 
 TARGET = np.array([1.0, -2.0, 3.0])
 
@@ -43,6 +44,15 @@ def clarabel(expression, constraints=()):
             break
     assert problem.status == "optimal"
     return problem.value
+
+
+def assembled(fun, x0, bounds=None, constraints=()):
+    """The parts of the bundle method without a metric, after the call at x0."""
+    method = BundleTrustRegion(metric="none")
+    problem = method._prepared(Problem(fun, x0, None, (), bounds, constraints))
+    run = method._solver(problem, 1e-6, None)
+    assert run.start() is None
+    return run
 
 
 class Recorder:

@@ -57,6 +57,7 @@ def run(kind, watch=lambda fun: fun, **options):
     runs = {
         "decompose": lambda: bt.decompose(blocks, **limits, **options),
         "bundle": lambda: solve(whole, zero, bounds=(-0.1, 1), constraints=budget),
+        "level": lambda: solve(whole, zero, method="level"),
         "sum": lambda: solve(bt.Sum([whole, *pairs]) + bt.L1(3), zero),
         "known terms": lambda: solve(whole + loss + bt.Quadratic(A.T @ A, B[:6]) + 7, zero),
         "groups": lambda: solve(whole + overlapping, zero),

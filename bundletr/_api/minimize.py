@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from bundletr._bundle.ellipsoid import EllipsoidBundle
+from bundletr._bundle.level import LevelBundle
 from bundletr._bundle.options import BundleTrustRegion
 from bundletr._driver.loop import Step
 from bundletr._driver.result import Result
@@ -22,6 +23,7 @@ from .running import DEFAULT_TOL, RunOptions, reject_unknown, run
 
 _METHODS: dict[str, Callable[[], Method]] = {
     **{method.name: method for method in (BundleTrustRegion, ProximalPoint, ProximalDC)},
+    LevelBundle.name: LevelBundle,
     EllipsoidBundle.name: EllipsoidBundle,
     **descent.NAMES,
     **trust_options.NAMES,

@@ -17,6 +17,8 @@ from bundletr._problem.problem import Problem
 from subproblems import Polyhedron
 from subproblems.linalg import Array
 
+from .task_bundle import TaskBundle
+
 _ROUNDING = 1e-9  # of the largest entry: a point this far outside the bounds is clipped
 
 
@@ -32,8 +34,10 @@ class Task:
     """
 
     def __init__(self, problem: Problem, tol: float, start: Evaluation) -> None:
-        self._problem, self._start = problem, start
-        self.x0, self.tol = start.x.copy(), tol
+        self._problem = problem
+        self._start = self._last = start
+        self.x0 = start.x.copy()
+        self.tol = tol
 
     def evaluate(self, x: ArrayLike) -> tuple[float, Array]:
         """Call the oracle. The call is counted, and the result holds the best point of all calls.
@@ -49,13 +53,37 @@ class Task:
             It may be ``inf`` or NaN, and the subgradient then means nothing.
         subgradient : ndarray
         """
-        given = flat_like(x, (self._problem.n,), "the x for evaluate")
-        inside = self._problem.constraints.clip(given)
-        if not np.abs(inside - given).max() <= _ROUNDING * max(1.0, np.abs(given).max()):
-            raise ValueError("the x for evaluate is not finite and within the bounds")
+        inside = self._inside(x, "the x for evaluate")
         is_start = np.array_equal(inside, self._start.x)
         point = self._start if is_start else self._problem.evaluate(inside)
+        self._last = point
         return point.value, point.subgradient.copy()
+
+    def bundle(self, x: ArrayLike) -> TaskBundle:
+        """A new store of cuts, with its centre at x and with the cut from there.
+
+        Parameters
+        ----------
+        x : array_like
+            Within the bounds. It costs a call, unless it is `x0` or the last point evaluated.
+
+        Returns
+        -------
+        TaskBundle
+        """
+        inside = self._inside(x, "the x for bundle")
+        if not np.array_equal(inside, self._last.x):
+            self.evaluate(inside)
+        if not self._last.is_finite:
+            raise ValueError("fun is not finite at the x for bundle, so that cannot be a centre")
+        return TaskBundle(self._problem, inside, self._last.value, self._last.subgradient)
+
+    def _inside(self, x: ArrayLike, name: str) -> Array:
+        given = flat_like(x, (self._problem.n,), name)
+        inside = self._problem.constraints.clip(given)
+        if not np.abs(inside - given).max() <= _ROUNDING * max(1.0, np.abs(given).max()):
+            raise ValueError(f"{name} is not finite and within the bounds")
+        return inside
 
     def steps_from(self, x: ArrayLike) -> Polyhedron:
         """The steps d for which ``x + d`` is feasible.

@@ -73,7 +73,7 @@ class Crashing:
 
 
 @pytest.mark.parametrize("interval", [0, 1e9])
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", [*KINDS, "level"])
 def test_a_run_in_pieces_is_the_same_run(kind, interval, path, monkeypatch):
     """With a state after each step, or with the first state and a journal of all calls."""
     monkeypatch.setattr(saving, "_INTERVAL", interval)

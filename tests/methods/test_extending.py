@@ -40,6 +40,56 @@ class Script(bt.CustomMethod):
         return self.status
 
 
+@dataclass(frozen=True)
+class Proximal(bt.CustomMethod):
+    t: float = 1.0
+
+    def steps(self, task):
+        x, value = task.x0, task.evaluate(task.x0)[0]
+        bundle = task.bundle(x)
+        while (step := bundle.step(self.t)).decrease > 1e-3 * task.tol:
+            new_value, slope = task.evaluate(y := x + step.d)
+            bundle.add(y, new_value, slope)
+            if value - new_value >= 0.1 * step.decrease:
+                bundle.move_to(y, new_value)
+                x, value = y, new_value
+            yield {"cuts": len(bundle)}
+        return bt.Status.STATIONARY
+
+
+@pytest.mark.parametrize("name", ["CB2", "DEM", "Rosen-Suzuki", "Maxquad"])
+def test_a_bundle_method_on_the_librarys_store(name):
+    problem = standard(name)
+    result = bt.minimize(problem.oracle, problem.x0, method=Proximal(0.3), maxfev=600)
+    assert result.status is bt.Status.STATIONARY
+    assert result.fun == pytest.approx(problem.f_star, abs=1e-6 * (1 + abs(problem.f_star)))
+    assert result.nfev == result.nit + 1
+    assert result.history["cuts"].max() <= 2 * problem.n + 50
+
+
+def test_the_stores_steps_keep_to_the_constraints():
+    oracle, plane = Recorder(distance), LinearConstraint([1, 1, 1], 0, 0)
+    result = bt.minimize(oracle, X0, method=Proximal(), bounds=(-1, 5), constraints=plane)
+    assert result.fun == pytest.approx(5)
+    assert np.abs(np.sum(oracle.points, axis=1)).max() < 1e-12
+
+
+def test_the_store_takes_its_errors_to_a_new_centre():
+    def act(task):
+        y = np.array([2.0, -2, 3])
+        bundle = task.bundle(y)  # one call
+        bundle.add(X0, *task.evaluate(X0))
+        task.evaluate(y)  # another, which the next line needs no more than
+        assert len(task.bundle(y)) == 1
+        bundle.move_to([1, 0, 3], 3.0)
+        y[:] = np.nan
+        step = bundle.step(1e3)  # the cuts are x[0] and 7 - x[0] + x[1] - x[2]
+        assert step.multipliers.cuts @ [2, 0] == pytest.approx(step.error)
+        assert step.decrease == pytest.approx(3 - (1 + step.d[0]))
+
+    assert bt.minimize(distance, X0, method=Script(act)).nfev == 3
+
+
 def test_a_method_gets_the_whole_driver():
     oracle, seen = Recorder(distance), []
     result = bt.minimize(oracle, X0, method=Polyak(), callback=seen.append)
@@ -79,6 +129,11 @@ def test_a_claim_of_success_is_checked():
         (Script(lambda task: task.evaluate([5, 0, 0])), {"bounds": (0, 1)}, "within the bounds"),
         (Script(lambda task: task.evaluate([np.nan, 0, 0])), {}, "not finite"),
         (Script(lambda task: task.evaluate([0, 0])), {}, r"evaluate has shape \(2,\)"),
+        (Script(lambda task: task.bundle([5, 0, 0])), {"bounds": (0, 1)}, "x for bundle is not"),
+        (Script(lambda task: task.bundle(X0).add(X0, np.inf, X0)), {}, "value for add is inf"),
+        (Script(lambda task: task.bundle(X0).add(X0, 1, [0, 0])), {}, "subgradient for add has"),
+        (Script(lambda task: task.bundle(X0).move_to(X0 + np.nan, 1)), {}, "y for move_to"),
+        (Script(lambda task: task.bundle(X0).step(0)), {}, "t is 0"),
         (Script(lambda task: 3), {}, "steps yielded"),
         (Script(lambda task: {"value": 3}), {}, "steps yielded"),
         (Script(status="done"), {}, "expected a Status"),

@@ -1,0 +1,91 @@
+"""The library's bundle store and QP, as a method that a user writes gets them."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bundletr._bundle.store import Bundle, default_age, default_size
+from bundletr._problem.inputs import flat_like, require_finite, require_number
+from bundletr._problem.objective import Evaluation
+from bundletr._problem.problem import Problem
+from subproblems import BundleStep, Multipliers, solve_bundle_qp
+from subproblems.linalg import Array
+
+
+class TaskBundle:
+    """Cuts around a centre, from `Task.bundle`. ``len`` gives their number.
+
+    It keeps their linearization errors at the centre, and drops and merges cuts as
+    `BundleTrustRegion` does by default. A negative error, which a convex function cannot have,
+    changes its sign.
+    """
+
+    def __init__(self, problem: Problem, x: Array, value: float, subgradient: Array) -> None:
+        self._problem = problem
+        self._bundle = Bundle(x, default_size(problem.n), default_age(problem.n))
+        self._on_rows = np.zeros(len(problem.constraints.row_norms))
+        self._on_bounds = np.zeros(problem.n)
+        self.move_to(x, value)
+        self.add(x, value, subgradient)
+
+    def __len__(self) -> int:
+        return len(self._bundle)
+
+    def add(self, y: ArrayLike, value: float, subgradient: ArrayLike) -> None:
+        """Add the cut from a point.
+
+        Parameters
+        ----------
+        y : array_like
+        value : float
+        subgradient : array_like
+            The oracle's finite answer at y.
+        """
+        self._bundle.add(self._point(y, value, subgradient, "add"), self._problem.oracle.eps)
+
+    def move_to(self, y: ArrayLike, value: float) -> None:
+        """Make a point the centre.
+
+        Parameters
+        ----------
+        y : array_like
+        value : float
+            The objective there.
+        """
+        self._bundle.move_to(self._point(y, value, np.zeros(self._problem.n), "move_to"))
+
+    def step(self, t: float) -> BundleStep:
+        """Minimize the model plus ``|d|**2 / (2 t)`` over the steps d to a feasible point.
+
+        Parameters
+        ----------
+        t : float
+
+        Returns
+        -------
+        subproblems.BundleStep
+            With the step `d` from the centre, and the `decrease` that the model predicts. That can
+            be negative at a centre that violates the linear constraints.
+        """
+        bundle, constraints = self._bundle, self._problem.constraints
+        step = solve_bundle_qp(
+            bundle.subgradients,
+            bundle.errors,
+            require_number(t, "t"),
+            constraints.steps(bundle.centre),
+            start=Multipliers(bundle.weights, self._on_rows, self._on_bounds),
+            leeway=constraints.feasibility_tolerance(bundle.centre),
+        )
+        weights, self._on_rows, self._on_bounds = step.multipliers
+        bundle.set_weights(weights)
+        return step
+
+    def _point(self, y: ArrayLike, value: float, subgradient: ArrayLike, use: str) -> Evaluation:
+        shape = (self._problem.n,)
+        value = float(flat_like(value, (1,), f"the value for {use}")[0])
+        if not np.isfinite(value):
+            raise ValueError(f"the value for {use} is {value}; expected a finite number")
+        x = flat_like(y, shape, f"the y for {use}").copy()
+        slope = flat_like(subgradient, shape, f"the subgradient for {use}")
+        require_finite(x, f"the y for {use}")
+        require_finite(slope, f"the subgradient for {use}")
+        return Evaluation(x, value, slope, np.array([value]), slope[None])
