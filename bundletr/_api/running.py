@@ -49,7 +49,8 @@ def run(
     if options.checkpoint is not None:
         if not method._takes_checkpoint:
             raise ValueError(
-                f"{method._label} cannot take a checkpoint; the bundle, proximal and DC methods can"
+                f"{method._label} cannot take a checkpoint; "
+                "the bundle, level, proximal and DC methods can"
             )
         checkpoint = Checkpoint(
             options.checkpoint, stated, problem, f"{method._settings()}, tol={tol!r}"
