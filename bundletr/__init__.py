@@ -1,4 +1,7 @@
-"""Nonsmooth constrained optimization from a value and one subgradient."""
+"""Nonsmooth constrained optimization from a value and one subgradient.
+
+To use it, begin with `minimize`. To read the algorithm, begin with ``_bundle/iteration.py``.
+"""
 
 # ruff: noqa: E402  (the imports of the package need the check that comes before them)
 

@@ -1,7 +1,9 @@
 """The inner algorithm IV.2.2 of Aguila Fumey (1991): serious or null, and the next t.
 
 `Bisection` is the algorithm, and a subclass gives its tests. `AdaptiveBisection` is the default: to
-try another descent test or another rule for t, change it there.
+try another descent test or another rule for t, change it there. The level, ellipsoid, proximal and
+DC methods derive from it, so the change reaches them too. To leave them as they are, write a
+subclass and name it in `BundleTrustRegion._solver`.
 """
 
 import math
@@ -12,21 +14,26 @@ from dataclasses import dataclass
 from bundletr._problem.inputs import require_count, require_number
 
 from . import constants
-from .interfaces import Kind, MasterStep, ProximalTerm, Situation, Solve, Trial, Violation
+from .interfaces import (
+    Kind,
+    MasterStep,
+    MeritValue,
+    ProximalTerm,
+    Situation,
+    Solve,
+    Trial,
+    Violation,
+)
 
 
 class Bisection(ABC):
-    """t, its bracket, and the fraction of a step that is tried.
+    """t and its bracket. A trial is serious, null, or else a reason to move t within the bracket.
 
-    If a convex f does not fall on a part of a step, the cut from there refutes the whole step as
-    well as one from its end. That serves twice. After a value that is not finite, ever smaller
-    parts of the same step are tried. And a step that the stopping test asks for can be a million
-    times longer than those before it, so that a cut from its end has too large an error to serve in
-    the certificate. Such a step is probed at a short length first.
+    The last group of methods is a safeguard that the thesis lacks: trying only a part of a step.
     """
 
     t: float
-    lower: float  # the bracket: t^L and t^U of the thesis
+    lower: float  # the bracket: l and u in the proof of theorem IV.2.3
     upper: float
     interval = (0.0, math.inf)  # the bracket after a serious or null step
     is_prescribed = False
@@ -52,7 +59,7 @@ class Bisection(ABC):
         """Step 3, and the bisection of diagram 1."""
         if self._was_a_probe(trial):
             return Kind.PROBE
-        if self.decreases_enough(trial):
+        if self.decreases_enough(trial) and not trial.is_rejected:
             kind = Kind.SERIOUS if self.is_long_enough(trial) else Kind.LONGER
         else:
             kind = Kind.NULL if self.is_short_enough(trial) else Kind.SHORTER
@@ -91,6 +98,10 @@ class Bisection(ABC):
     def columns(self) -> dict[str, float]:
         return {}
 
+    def note_new_centre(self, merit: MeritValue) -> None:
+        """A test that remembers earlier centres gets them here. The first comes before `start`."""
+        self.stop_probing()
+
     def set_t(self, t: float) -> None:
         self.t = t
         self.lower, self.upper = self.interval
@@ -100,7 +111,11 @@ class Bisection(ABC):
         self.lower *= factor
         self.upper *= factor
 
-    # Parts of a step
+    # Parts of a step. If a convex f does not fall on a part of a step, the cut from there refutes
+    # the whole step as well as one from its end. That serves twice. After a value that is not
+    # finite, ever smaller parts of the same step are tried. And a step that the stopping test asks
+    # for can be a million times longer than those before it, so that a cut from its end has too
+    # large an error to serve in the certificate. Such a step is probed at a short length first.
 
     def fraction(self, step: MasterStep) -> float:
         length, near_the_edge = step.length, constants.FRACTIONS_NEAR_THE_EDGE
@@ -158,6 +173,7 @@ class AdaptiveBisection(Bisection):
         return self._radius / violation.distance if violation.distance > self._radius else 1.0
 
     def decreases_enough(self, trial: Trial) -> bool:
+        """Against the model's own decrease; the thesis's w also counts the proximal term."""
         return trial.actual >= self.descent * trial.predicted
 
     def is_long_enough(self, trial: Trial) -> bool:
@@ -233,7 +249,8 @@ class PublishedBisection(Bisection):
     """The thesis's tests: a fixed interval for t, midpoints, the weight (IV.0.1) and the q rule.
 
     Its w is ``proximity - predicted`` here. q counts consecutive null steps, as it is defined,
-    though step 5 of IV.2.4 counts them all.
+    though step 5 of IV.2.4 counts them all. θ is measured from the ends of the bracket, where the
+    thesis has the ends of the interval; so the bisection ends even where rounding hides a step.
     """
 
     def __init__(self, scheme: PublishedScheme, first_t: float | None = None) -> None:

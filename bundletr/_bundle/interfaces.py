@@ -110,11 +110,19 @@ class MasterStep(NamedTuple):
         return math.sqrt(self.t * max(self.decrease - self.error, 0.0))
 
 
-class Trial(NamedTuple):
-    """What a trial point showed. Decreases are those of the merit function, and positive."""
+class MeritValue(NamedTuple):
+    """(IV.0.2) at a point is ``objective + penalty * violation``. The penalty c can change."""
 
-    predicted: float
-    actual: float
+    objective: float
+    violation: float = 0.0
+    penalty: float = 0.0
+
+
+class Trial(NamedTuple):
+    """What a trial point y showed of the merit function φ, seen from the centre x."""
+
+    predicted: float  # the decrease, always positive: -w of (IV.2.4) plus `proximity`
+    actual: float  # φ(x) - φ(y), with allowances for rounding; negative after a rise
     slope: float  # of the merit function along the step, at the trial point
     error: float  # the linearization error of the new cut
     proximity: float  # |d|**2 / (2 t)
@@ -123,6 +131,8 @@ class Trial(NamedTuple):
     tolerance: float = 0.0  # the absolute one
     overestimate: float = 0.0  # the part of `actual` that came from a model above its term
     is_rough: bool = False  # whether more cuts may never make the model exact at this step
+    is_rejected: bool = False  # whether y must not become the centre, whatever its merit
+    merit: MeritValue = MeritValue(math.nan)  # at y
 
 
 class Situation(NamedTuple):
@@ -140,7 +150,9 @@ Solve = Callable[[ProximalTerm], MasterStep]
 class Stabilization(Protocol):
     """Keeps the steps near the centre, and judges them. It alone changes t.
 
-    `bisection.Bisection` does all of this, and is the place to start from.
+    `bisection.Bisection` does all of this, and is the place to start from. A checkpoint stores the
+    attributes of a part, which may be numbers, arrays, tuples, lists, deques, dicts, and objects of
+    this library.
     """
 
     @property
@@ -168,6 +180,9 @@ class Stabilization(Protocol):
 
     def judge(self, trial: Trial) -> Kind:
         """Classify a trial with a finite value, and choose the next t."""
+
+    def note_new_centre(self, merit: MeritValue) -> None:
+        """The centre has moved: to the first point, by a serious step, or by a safeguard."""
 
     def note_failure(self, kind: Kind) -> None:
         """The trial had no finite value."""

@@ -168,10 +168,10 @@ class BundleIteration:
 
     def move_centre(self, point: Evaluation) -> None:
         self.centre = point
-        self.stabilization.stop_probing()
         self.model.move_to(point)
         self.metric.note_new_centre()
         self.merit.move_to(point, self.model, self.metric)
+        self.stabilization.note_new_centre(self.merit.at(point, self.model))
         self.tolerance = self.tolerance.at(point, self.problem.objective)
         if not self.tolerance.has_a_first_value:
             change = self.model.first_change(point, self.metric, self.problem)
@@ -302,8 +302,8 @@ class BundleIteration:
         model, step, fraction = self.model, forecast.step, forecast.fraction
         predicted = forecast.decrease
         actual = self.merit.decrease(self.centre, point, model, self.tolerance)
-        if self.merit.rejects(point, model, self.metric):
-            actual = min(actual, -predicted)
+        if is_rejected := self.merit.rejects(point, model, self.metric):
+            actual = min(actual, -predicted)  # so that it is no gain, and t shrinks
         is_useless, rise_of_penalty = contradicts, 0.0
         if forecast.heights is not None:
             rise, rise_of_penalty = map(float, np.subtract(self._heights(step), forecast.heights))
@@ -320,6 +320,8 @@ class BundleIteration:
             tolerance=self.tolerance.absolute,
             overestimate=model.overestimate(point),
             is_rough=forecast.heights is not None,
+            is_rejected=is_rejected,
+            merit=self.merit.at(point, model),
         )
         is_faulty = (contradicts and self.checks.is_wrong) or not step.converged
         self.monitor.note_setbacks(

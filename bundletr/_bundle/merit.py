@@ -11,7 +11,7 @@ from subproblems.linalg import Array
 
 from . import constants
 from .constraint_model import ConstraintModel
-from .interfaces import Goal, Kind, MasterStep, Violation
+from .interfaces import Goal, Kind, MasterStep, MeritValue, Violation
 from .metric import Metric
 from .models import Model
 from .restoration import NormalStep, second_order_correction
@@ -57,7 +57,7 @@ class Merit:
         return Goal(weight(Violation(residual, float(np.linalg.norm(self._anchor - x)))))
 
     def update_penalty(self, step: MasterStep, beta: float, model: Model) -> None:
-        """(IV.2.5). At a feasible centre c plays no part, and stays."""
+        """(IV.2.5), but with a margin above the multipliers. At a feasible centre c stays."""
         multipliers = float(np.abs(step.multipliers.rows) @ self._constraints.row_norms)
         needed = constants.PENALTY_MARGIN * multipliers
         if self._infeasibility and needed > self.penalty:
@@ -67,10 +67,15 @@ class Merit:
         """The penalty's part in (IV.2.4). The thesis promises all of it, but a step removes β."""
         return beta * self.penalty * self._infeasibility
 
+    def at(self, point: Evaluation, model: Model) -> MeritValue:
+        """At the centre or a trial point. Steps from a feasible centre stay feasible."""
+        violation = self._infeasibility and self._constraints.infeasibility(point.x)
+        return MeritValue(point.value, violation, self.penalty)
+
     def decrease(
         self, centre: Evaluation, point: Evaluation, model: Model, tolerance: Tolerance
     ) -> float:
-        """Of the merit function, from the centre to the point: the left side of (IV.2.7.a)."""
+        """In merit, from the centre to the point: minus the left side of (IV.2.7.a)."""
         decrease = centre.value - point.value + self._actual_gain(point, model, tolerance)
         return decrease - max(point.rounding_bound - centre.rounding_bound, 0.0)
 
@@ -161,6 +166,11 @@ class NonlinearMerit(Merit):
 
     def predicted_gain(self, beta: float) -> float:
         return beta * self.penalty * self._violation
+
+    def at(self, point: Evaluation, model: Model) -> MeritValue:
+        assert point.limits is not None
+        violation = _nonlinear(model).violation(point.limits.values)
+        return MeritValue(point.value, violation, self.penalty)
 
     def _actual_gain(self, point: Evaluation, model: Model, tolerance: Tolerance) -> float:
         assert point.limits is not None

@@ -227,7 +227,11 @@ class Bundle:
     # Dropping cuts
 
     def make_room(self, count: int) -> None:
-        """Make room for so many new cuts.
+        """Make room for so many new cuts. All bundle methods, and nonlinear constraints, use this.
+
+        It runs at each call, before the new cuts are in and before the trial is judged. So
+        `weights` are those of the step just tried, and `errors` are at the centre that it came
+        from. A feasibility cut has its slack there, and the QP gets `locality_measures`.
 
         Cuts that have long had no weight leave. If the bundle is still too full, the oldest cut
         without weight leaves, or else the two lightest of a component merge. Any other rule must

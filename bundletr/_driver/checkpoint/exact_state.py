@@ -8,6 +8,7 @@ import hashlib
 import json
 import secrets
 import sys
+from collections import deque
 from collections.abc import Iterator
 from functools import cache
 from importlib import resources
@@ -89,6 +90,8 @@ class _Encoder:
             return self._array(value)
         if type(value) in (list, tuple):
             return [type(value).__name__, *map(self.encode, value)]
+        if type(value) is deque:
+            return ["deque", value.maxlen, *map(self.encode, value)]
         if type(value) is dict:
             return ["dict", *([self.encode(k), self.encode(v)] for k, v in value.items())]
         if isinstance(value, np.random.Generator):
@@ -149,6 +152,9 @@ class _Decoder:
 
     def _read_tuple(self, *items: Any) -> tuple[Any, ...]:
         return tuple(self._read_list(*items))
+
+    def _read_deque(self, maxlen: int | None, *items: Any) -> deque[Any]:
+        return deque(self._read_list(*items), maxlen)
 
     def _read_dict(self, *pairs: Any) -> dict[Any, Any]:
         return {self.decode(key): self.decode(value) for key, value in pairs}
