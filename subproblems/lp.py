@@ -11,7 +11,7 @@ from .linalg import Array, Matrix, admissible, excess, or_one, pressed_limits
 from .polyhedron import Polyhedron
 
 _TOLERANCES = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
-_FAR = 1e9
+_MOST_SLACK = 1e9
 _CANCELLED = 1e-11  # a sum this small beside its terms is zero
 
 
@@ -71,7 +71,9 @@ def _proven_bound(cost: Array, region: Polyhedron, row_multipliers: Array) -> fl
 
 def _within_sight(lower: Array, upper: Array) -> tuple[Array, Array]:
     """Drop the limits that are so slack that HiGHS would fail on them, and print that it did."""
-    return np.where(lower < -_FAR, -np.inf, lower), np.where(upper > _FAR, np.inf, upper)
+    return np.where(lower < -_MOST_SLACK, -np.inf, lower), np.where(
+        upper > _MOST_SLACK, np.inf, upper
+    )
 
 
 def _solve(cost: Array, region: Polyhedron) -> _Solution | None:

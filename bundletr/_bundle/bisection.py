@@ -16,10 +16,10 @@ from bundletr._problem.inputs import require_count, require_number
 from . import constants
 from .interfaces import (
     Kind,
+    Look,
     MasterStep,
     MeritValue,
     ProximalTerm,
-    Situation,
     Solve,
     Trial,
     Violation,
@@ -51,7 +51,7 @@ class Bisection(ABC):
         """Step 0."""
         self.set_t(self._first_t or t)
 
-    def propose(self, solve: Solve, situation: Situation) -> MasterStep:
+    def propose(self, solve: Solve, look: Look) -> MasterStep:
         """Steps 1 and 2."""
         return solve(ProximalTerm(self.t))
 

@@ -25,9 +25,9 @@ def contradiction(
 ) -> Contradiction:
     """Hold the old cuts against the new values, and the new cuts against the old values."""
     x, values, slopes, recent = point.x, point.component_values, point.slopes, bundle.recent
-    relative, curvatures, largest = np.zeros((3, len(values)))
+    relative, curvatures, largest = (np.zeros(len(values)) for _ in range(3))
     misses = misses or bundle.misses(point)
-    if not np.count_nonzero(np.concatenate(misses, axis=None) < 0):
+    if not any(np.count_nonzero(some < 0) for some in misses):
         return Contradiction(relative, curvatures, 0.0)
     sizes = size + relative
 

@@ -21,7 +21,7 @@ from subproblems.bundle_qp import Models
 from subproblems.linalg import Array, length
 
 from .bisection import AdaptiveBisection
-from .interfaces import Kind, MasterStep, ProximalTerm, Situation, Solve, Trial
+from .interfaces import Kind, Look, MasterStep, ProximalTerm, Situation, Solve, Trial
 from .options import BundleTrustRegion, assemble
 from .store import FEASIBILITY, Bundle
 
@@ -80,7 +80,8 @@ class EllipsoidTrustRegion(AdaptiveBisection):
     def columns(self) -> dict[str, float]:
         return {"radius": math.nan if self.ellipsoid is None else self.ellipsoid.radius}
 
-    def propose(self, solve: Solve, situation: Situation) -> MasterStep:
+    def propose(self, solve: Solve, look: Look) -> MasterStep:
+        situation = look()
         bundle = situation.bundle
         if situation.is_regular:
             if radius := self._new_radius(situation):
@@ -91,11 +92,11 @@ class EllipsoidTrustRegion(AdaptiveBisection):
             if step := self._step_within(solve, situation):
                 return step
         if self.ellipsoid is None:
-            return super().propose(solve, situation)
+            return super().propose(solve, look)
         self.ellipsoid = self._ball = None
         self._left_at = (bundle.centre, bundle.value)
         self.start(self.t, _size(situation))
-        return super().propose(solve, situation)._replace(is_fresh_start=True)
+        return super().propose(solve, look)._replace(is_fresh_start=True)
 
     def is_long_enough(self, trial: Trial) -> bool:
         """An ellipsoid limits the steps, so t needs no search: enough decrease is serious."""

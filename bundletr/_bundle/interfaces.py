@@ -145,6 +145,7 @@ class Situation(NamedTuple):
 
 
 Solve = Callable[[ProximalTerm], MasterStep]
+Look = Callable[[], Situation]
 
 
 class Stabilization(Protocol):
@@ -172,7 +173,7 @@ class Stabilization(Protocol):
     def weight(self, violation: Violation) -> float:
         """β, the fraction of the violation of the linear constraints that the next step removes."""
 
-    def propose(self, solve: Solve, situation: Situation) -> MasterStep:
+    def propose(self, solve: Solve, look: Look) -> MasterStep:
         """The next step, from one subproblem or more."""
 
     def fraction(self, step: MasterStep) -> float:

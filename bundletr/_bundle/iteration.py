@@ -87,7 +87,7 @@ class BundleIteration:
         model.aim_at(goal)
 
         # Step 2. Solve the subproblem (IV.1.8), which is (IV.2.3), for the present t.
-        step = stabilization.propose(self.solve, self._situation())
+        step = stabilization.propose(self.solve, self._situation)
 
         # Step 4. Test for a stop. This needs no oracle call, so here it comes before the call.
         tested = self._test_for_a_stop(step)
@@ -259,7 +259,7 @@ class BundleIteration:
         lengths = self.stopping.lengths(term_sizes, self.model, self.metric, self.tolerance)
         length = self.metric.restart(lengths)
         self.stabilization.set_t(length / (self.tolerance.size or 1.0) * length)
-        return self._test_for_a_stop(self.stabilization.propose(self.solve, self._situation()))
+        return self._test_for_a_stop(self.stabilization.propose(self.solve, self._situation))
 
     def _refine(self, step: MasterStep) -> MasterStep:
         """The step with the quadratic minorants in the model, where they change it."""
@@ -360,11 +360,18 @@ class BundleIteration:
     ) -> Record:
         """The row of the history."""
         bundle, stabilization = self.model.bundle, self.stabilization
-        row = (t or stabilization.t, kind.value, predicted, beta, self.merit.penalty, len(bundle))
+        columns = {
+            "t": t or stabilization.t,
+            "kind": str(kind),
+            "predicted": predicted,
+            "beta": beta,
+            "penalty": self.merit.penalty,
+            "cuts": len(bundle),
+        }
         return Record(
             x=bundle.centre,
             value=self.centre.value if self.has_started else math.inf,
-            columns=dict(zip(COLUMNS, row, strict=True)) | stabilization.columns,
+            columns=columns | stabilization.columns,
             violation=self.centre.violation if self.has_started else 0.0,
             residual=predicted or math.inf,
             kind=kind,

@@ -14,7 +14,7 @@ from bundletr._problem.problem import Problem
 from subproblems import Backend
 
 from .bisection import AdaptiveBisection
-from .interfaces import Kind, MasterStep, ProximalTerm, Situation, Solve, Trial
+from .interfaces import Kind, Look, MasterStep, ProximalTerm, Solve, Trial
 from .options import BundleTrustRegion, assemble
 
 # The factor on v after a poor level step, and the fraction of the gap that v may ask for. It is
@@ -44,10 +44,11 @@ class DoubleStabilization(AdaptiveBisection):
         super().set_t(t)
         self._mu = 1.0
 
-    def propose(self, solve: Solve, situation: Situation) -> MasterStep:
+    def propose(self, solve: Solve, look: Look) -> MasterStep:
         """Step 2: the proximal step if it reaches the level, and else the level step."""
         self._mu = 1.0
-        proximal = super().propose(solve, situation)
+        situation = look()
+        proximal = super().propose(solve, look)
         if not situation.is_regular:
             return proximal
         value, tolerance = situation.bundle.value, situation.tolerance
@@ -65,7 +66,7 @@ class DoubleStabilization(AdaptiveBisection):
                 return step
             self._lower_bound = value - self._depth  # the level set is empty
             self._depth *= _LEVEL_FRACTION
-        return super().propose(solve, situation)  # again, so that the cuts get its multipliers
+        return super().propose(solve, look)  # again, so that the cuts get its multipliers
 
     def _is_at_the_level(self, step: MasterStep) -> bool:
         return step.decrease >= _NEAR_ENOUGH * self._depth

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg.blas import dger
 
 from bundletr._driver.resumption import LearntMetric
-from subproblems.linalg import Array, length, transformed
+from subproblems.linalg import Array, largest, length, transformed
 
 from . import constants
 
@@ -174,18 +174,27 @@ def _plus_outer(matrix: Array, column: Array, row: Array, factor: float) -> Arra
 def _units_from(partials: Array, sizes: Array) -> Array:
     """Units in which the partial derivatives are alike, for variables of these sizes."""
     effects = partials * sizes
-    known = (partials > 1e-13 * partials.max()) | (effects > 1e-6 * effects.max())
+    known = (partials > 1e-13 * largest(partials)) | (effects > 1e-6 * largest(effects))
     units = np.ones(len(partials))
     if known.any():
         logs = np.log(partials[known])
-        logs = np.median(logs) - logs
-        if logs.std() < constants.MIXED_UNITS:
-            logs -= np.clip(logs, -constants.ODD_UNIT, constants.ODD_UNIT)
-        vouched = _logs_of_sizes(sizes[known], logs)
-        least = np.minimum(vouched, 0.0) - constants.MOST_UNIT
-        most = np.maximum(vouched, 0.0) + constants.MOST_UNIT
-        units[known] = np.exp(np.clip(logs, least, most))
+        logs = _median(logs) - logs
+        spread = length(logs - logs.sum() / len(logs)) / len(logs) ** 0.5
+        if spread < constants.MIXED_UNITS:
+            logs -= logs.clip(-constants.ODD_UNIT, constants.ODD_UNIT)
+        if largest(logs) > constants.MOST_UNIT:
+            vouched = _logs_of_sizes(sizes[known], logs)
+            least = np.minimum(vouched, 0.0) - constants.MOST_UNIT
+            most = np.maximum(vouched, 0.0) + constants.MOST_UNIT
+            logs = logs.clip(least, most)
+        units[known] = np.exp(logs)
     return units
+
+
+def _median(values: Array) -> float:
+    """At a tenth of the cost of NumPy's, for a few values."""
+    ordered = np.sort(values)
+    return float(ordered[(len(values) - 1) // 2] + ordered[len(values) // 2]) / 2
 
 
 def _logs_of_sizes(sizes: Array, of_units: Array) -> Array:

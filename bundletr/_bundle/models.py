@@ -2,6 +2,7 @@
 
 import math
 from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ class CuttingPlanes(TermModel):
         self._margin = constants.LEAST_MARGIN  # from the feasibility cuts, in rounding errors
 
     def own_planes(self) -> Planes:
-        bundle, cuts = self._bundle, self._split()[0]
+        bundle = self._bundle
+        cuts = bundle.components != FEASIBILITY if bundle.has_feasibility_cuts else slice(None)
         return Planes(
             slopes=bundle.subgradients[cuts],
             errors=bundle.locality_measures[cuts],
@@ -60,24 +62,19 @@ class CuttingPlanes(TermModel):
 
     def take(self, step: MasterStep) -> MasterStep:
         """The step gets a multiplier for each cut of the bundle, feasibility cuts included."""
-        bundle, (on_cuts, on_rows, on_bounds) = self._bundle, step.multipliers
-        cuts, feasibility_cuts = self._split()
-        weights = np.zeros(len(bundle))
-        other_rows = len(on_rows) - (len(weights) - len(on_cuts))
-        weights[cuts] = on_cuts
-        weights[feasibility_cuts] = on_rows[other_rows:]
+        bundle = self._bundle
+        weights, on_rows, on_bounds = step.multipliers
+        if on_feasibility_cuts := len(bundle) - len(weights):
+            is_cut = bundle.components != FEASIBILITY
+            on_cuts, weights = weights, np.zeros(len(bundle))
+            weights[is_cut] = on_cuts
+            weights[~is_cut] = on_rows[-on_feasibility_cuts:]
+            on_rows = on_rows[:-on_feasibility_cuts]
         bundle.set_weights(weights)
         return step._replace(
-            multipliers=Multipliers(weights, on_rows[:other_rows], on_bounds),
+            multipliers=Multipliers(weights, on_rows, on_bounds),
             cut_error=float(weights @ bundle.errors) + step.cut_error,
         )
-
-    def _split(self) -> tuple[Mask | slice, Mask | slice]:
-        """Indices of the cuts and of the feasibility cuts. Slices copy nothing."""
-        if not self._bundle.has_feasibility_cuts:
-            return slice(None), slice(0)
-        is_cut = self._bundle.components != FEASIBILITY
-        return is_cut, ~is_cut
 
     def add_cuts(self, point: Evaluation, eps: float, units: Array) -> None:
         self._bundle.measure_in(units)
@@ -416,8 +413,11 @@ class Model:
         if self._last is None:
             return None
         is_free = (self._last.multipliers.bounds == 0) & self.smooth_variables(point.x)
-        old, new = (sum(term.modelled_slope(p) for term in self.terms) for p in (before, point))
-        return point.x - before.x, (new - old) * is_free
+        y = self._modelled_slope(point) - self._modelled_slope(before)
+        return point.x - before.x, y * is_free
+
+    def _modelled_slope(self, point: Evaluation) -> Array:
+        return reduce(add, [term.modelled_slope(point) for term in self.terms])
 
     def smooth_variables(self, x: Array) -> Mask | np.bool_:
         return reduce(np.logical_and, (term.smooth_variables(x) for term in self.terms))
@@ -432,7 +432,7 @@ class Model:
         """Of the objective, along the step, at a point on it."""
         if not len(point.component_values):  # an exact step is worth taking, however short
             return 0.0
-        return float(np.dot(sum(term.slope_at(point, step) for term in self.terms), step.d))
+        return float(step.d.dot(reduce(add, [term.slope_at(point, step) for term in self.terms])))
 
     def error_of(self, point: Evaluation) -> float:
         """The linearization error of the Lagrangian's cut from this point."""

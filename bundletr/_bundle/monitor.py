@@ -6,7 +6,7 @@ from bundletr._driver import endings
 from bundletr._driver.status import Stop
 from bundletr._problem.problem import Incumbent, Problem
 from bundletr._problem.tolerance import Tolerance
-from subproblems.linalg import Array
+from subproblems.linalg import Array, largest
 from subproblems.lp import linear_lower_bound
 
 from . import constants
@@ -25,7 +25,7 @@ class Monitor:
 
     def __init__(self, x0: Array, best: Incumbent) -> None:
         self._best = best  # at the last gain
-        self._first_size = max(1.0, float(np.abs(x0).max()))
+        self._first_size = max(1.0, largest(x0))
         self.forget()
 
     def forget(self) -> None:
@@ -100,4 +100,4 @@ class Monitor:
         return slope is not None and linear_lower_bound(slope, region) == -np.inf
 
     def _travel(self, x: Array) -> float:
-        return float(np.abs(x).max()) / self._first_size
+        return largest(x) / self._first_size

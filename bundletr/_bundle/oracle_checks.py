@@ -78,12 +78,13 @@ class OracleChecks:
         """The first contradiction of convexity costs the two calls of a diagnosis."""
         oracle = problem.oracle
         self.is_wrong |= model.is_contradicted((point, centre), problem.objective, tolerance)
-        self._has_slope |= point.slopes.any(axis=0)
+        if np.count_nonzero(self._has_slope) < len(self._has_slope):
+            self._has_slope |= point.slopes.any(axis=0)
         if self.is_nonconvex and (jump := _jump_between(centre, point)) > tolerance.absolute:
             self._jump = jump
             self._value_at_jump = centre.value
         found = contradiction(model.bundle, point, oracle.eps, tolerance.size, misses)
-        relative = found.relative.max(initial=0.0)
+        relative = found.relative.max() if found.overshoot else 0.0
         if relative <= constants.NOISE_LIMIT:
             # Differences are wrong at kinks, and promise nothing.
             is_news = relative > tolerance.inconsistency and not oracle.uses_differences

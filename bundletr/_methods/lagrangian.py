@@ -26,7 +26,7 @@ from bundletr._problem.terms.quadratics import Quadratic
 from subproblems.linalg import Array, excess, support
 
 _NO_X = (0, 0)  # the shape that stands for None
-_FAR, _UNIT_BESIDE_ZERO = 1e9, 1e6  # see `Coupling.priced`
+_ABSENT_LIMIT, _UNIT_BESIDE_ZERO = 1e9, 1e6  # see `Coupling.priced`
 _HUGE_PRICE, _BEYOND_COSTS = 1e12, 1e6  # in first prices, and in the costs seen: see `_is_futile`
 
 _OPTIMAL = Stop(
@@ -93,7 +93,7 @@ class Coupling(NamedTuple):
         """Without a far limit that stands for none, as it would swamp the other in the rounding."""
         sizes = np.abs(self)
         others = np.where(sizes[::-1] > 0, np.maximum(sizes[::-1], 1.0), _UNIT_BESIDE_ZERO)
-        return Coupling(*np.where(sizes >= _FAR * others, [[-np.inf], [np.inf]], self))
+        return Coupling(*np.where(sizes >= _ABSENT_LIMIT * others, [[-np.inf], [np.inf]], self))
 
     def charge(self, prices: Array) -> float:
         """The value of `support`, free of its rounding."""

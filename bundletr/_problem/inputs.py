@@ -42,6 +42,8 @@ def real_array(value: Any, name: str) -> Array:
 
 def flat_like(given: Any, shape: tuple[int, ...], name: str) -> Array:
     """A flat copy of an array that has an entry for each variable."""
+    if type(given) is np.ndarray and given.shape == shape and given.dtype == float:
+        return given.flatten()
     array = real_array(given, name)
     axes, expected = np.squeeze(array).shape, tuple(k for k in shape if k != 1)
     if array.size != math.prod(shape) or (len(axes) > 1 and axes != expected):

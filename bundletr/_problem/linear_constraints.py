@@ -87,7 +87,7 @@ class Constraints:
         return 4 * EPS * self.row_sizes(x) if len(self.row_norms) else self.row_norms
 
     def steps(self, x: Array, beta: float = 1.0) -> Polyhedron:
-        """The steps from x that remove the share `beta` of each violation (IV.1.7.b)."""
+        """The steps from x that remove the fraction `beta` of each violation (IV.1.7.b)."""
         region = self.region
         lower, upper = region.row_lower, region.row_upper
         if len(lower):

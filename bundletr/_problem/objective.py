@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from subproblems.composite import Known
-from subproblems.linalg import EPS, Array
+from subproblems.linalg import EPS, Array, largest
 
 from .batch import BlackBox, FeasibilityCut
 from .nonlinear_constraints import Limits
@@ -65,7 +65,7 @@ class Evaluation(NamedTuple):
 
     @property
     def is_finite(self) -> bool:
-        is_finite = math.isfinite(self.value) and bool(np.abs(self.subgradient).max() < _HUGE)
+        is_finite = math.isfinite(self.value) and largest(self.subgradient) < _HUGE
         return is_finite and (self.limits is None or self.limits.is_finite)
 
     @property

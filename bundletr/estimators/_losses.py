@@ -13,7 +13,7 @@ from bundletr import SquaredLoss, Sum, Term
 from ._samples import Array, Samples
 
 _BLOCKS = 20  # more blocks save rounds, but make each round's QP dearer
-_FAR = 100.0  # the size of an outlier, where that of a typical target is 1
+_OUTLIER = 100.0  # the size of an outlier, where that of a typical target is 1
 
 
 class Squared:
@@ -47,7 +47,7 @@ class Pinball:
     def _oracle(self, block: Samples) -> Callable[[Array], tuple[float, Array]]:
         """The loss less a constant: that of the far part of outliers, which would loosen `tol`."""
         rows, targets, weights = block
-        columns, near = rows.T, targets.clip(-_FAR, _FAR)
+        columns, near = rows.T, targets.clip(-_OUTLIER, _OUTLIER)
         far = targets - near
         far_slopes = weights * self._slopes(-far)
 

@@ -13,7 +13,9 @@ from .pivots import repair
 from .standard import Answer, StandardQP
 from .wide import WideRows
 
-_FAR = 1e12  # in normalized units, a limit this far away cannot bind and only upsets solvers
+_CANNOT_BIND = (
+    1e12  # in normalized units, a limit this far away cannot bind and only upsets solvers
+)
 _STEEP = 1e6  # with many models and such rows, a solver can cycle for seconds where pivots do not
 
 
@@ -52,7 +54,9 @@ def _ask_backend(qp: StandardQP, start: Array, backend: Backend) -> Array:
     y = np.asarray(solution.multipliers, dtype=float)
     # Interior-point and splitting solvers leave small multipliers on rows that are slack.
     slack = np.abs(program.rows @ solution.x - np.where(y > 0, program.upper, program.lower))
-    active = (np.abs(y) > slack) | (program.lower == program.upper)
+    active = np.abs(y) > slack
+    if len(y) > qp.cuts:
+        active |= program.lower == program.upper
     return qp.dual_feasible(np.where(active, y * units, 0.0))
 
 
@@ -70,11 +74,17 @@ def _normalized(qp: StandardQP, start: Array) -> tuple[QuadraticProgram, Array]:
         divisor[k:] = or_one(qp.norms[k:]) * unit**0.5
     lower, upper, units = qp.lower / divisor, qp.upper / divisor, unit / divisor
     if count > k:
-        lower[lower < -_FAR], upper[k:][upper[k:] > _FAR] = -np.inf, np.inf
-    matrix, level = np.empty((count, width + models)), np.zeros(width + models)
-    matrix[:, :width], matrix[:, width:] = rows * (units / unit**0.5)[:, None], 0.0
-    matrix[np.arange(k), width + qp.models.owners], level[width:] = -1.0, 1.0
-    return QuadraticProgram(np.diag(1 - level), level, matrix, lower, upper, start / units), units
+        lower[lower < -_CANNOT_BIND], upper[k:][upper[k:] > _CANNOT_BIND] = -np.inf, np.inf
+    size = width + models
+    matrix, hessian, linear = np.zeros((count, size)), np.zeros((size, size)), np.zeros(size)
+    np.multiply(rows, (units / unit**0.5)[:, None], out=matrix[:, :width])
+    if models == 1:
+        matrix[:k, width] = -1.0
+    else:
+        matrix[np.arange(k), width + qp.models.owners] = -1.0
+    hessian.ravel()[: width * size : size + 1] = 1.0
+    linear[width:] = 1.0
+    return QuadraticProgram(hessian, linear, matrix, lower, upper, start / units), units
 
 
 def _expected_decrease(qp: StandardQP, start: Array, pull: Array) -> float:

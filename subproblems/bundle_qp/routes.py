@@ -123,14 +123,12 @@ class ScaledQP:
 
     def _standard(self, rows: Matrix, lower: Array, upper: Array, leeway: Array) -> StandardQP:
         k = len(self.errors)
-        return StandardQP(
-            rows=rows,
-            lower=np.concatenate([np.full(k, -np.inf), lower]),
-            upper=np.concatenate([self.errors, upper]),
-            leeway=np.concatenate([np.zeros(k), leeway]),
-            models=self.models,
-            accuracy=self.accuracy,
-        )
+        limits = np.zeros((3, k + len(lower)))
+        limits[0, :k] = -np.inf
+        limits[1, :k] = self.errors
+        if len(lower):
+            limits[:, k:] = lower, upper, leeway
+        return StandardQP(rows, limits[0], limits[1], limits[2], self.models, self.accuracy)
 
     def _bounds_as_rows(
         self, start: Multipliers

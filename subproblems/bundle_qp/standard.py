@@ -47,7 +47,7 @@ class Models:
 
     def height(self, per_cut: Array) -> float:
         """The sum of the maxima."""
-        return float(per_cut.max() if self.count == 1 else self.maxima(per_cut).sum())
+        return float(per_cut[per_cut.argmax()] if self.count == 1 else self.maxima(per_cut).sum())
 
     def least(self, per_cut: Array) -> Indices:
         """For each model, the first of its cuts with the least value."""
@@ -114,7 +114,7 @@ class StandardQP:
     @cached_property
     def zero_length(self) -> float:
         """A shorter z is what cancellation leaves of the cuts, so its own digits mean nothing."""
-        return EPS * float(-self.models.maxima(-self.norms[: self.cuts]).sum())
+        return -EPS * self.models.height(-self.norms[: self.cuts])
 
     @property
     def gram(self) -> Array:

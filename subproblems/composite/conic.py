@@ -13,7 +13,7 @@ from subproblems.linalg import Array, Matrix, admissible, or_one, row_norms
 from .scaled_cvxpy import CONIC_PRECISION, Outcome, run
 from .statement import CompositeQP, CompositeStep, Duals, Minorant
 
-_FAR = 1e12  # a limit that is so many steps away cannot bind, and only upsets the solver
+_CANNOT_BIND = 1e12  # a limit that is so many steps away cannot bind, and only upsets the solver
 _SLACK = 1e-6  # a smaller ratio of a multiplier to its slack is the trace of an interior point
 
 
@@ -162,7 +162,7 @@ class _Limits:
         self._parts = []
         for sign, limits, chosen in ((0, upper, equal), (1, upper, ~equal), (-1, lower, ~equal)):
             at = np.flatnonzero(
-                chosen & np.isfinite(limits) & (sign * limits < _FAR * unit * sizes)
+                chosen & np.isfinite(limits) & (sign * limits < _CANNOT_BIND * unit * sizes)
             )
             if len(at):
                 # A row far from its limit is shrunk, or the solver would take that for its scale.

@@ -18,7 +18,7 @@ from subproblems.linalg import Array
 
 CONIC_PRECISION = 1e-9  # of the values, relative to their size
 _TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), CONIC_PRECISION / 100)
-_FAR = 1e3  # in units of the variables
+_MOST_SLACK = 1e3  # in units of the variables
 
 
 class Outcome(NamedTuple):
@@ -44,7 +44,7 @@ def _run_clarabel(problem: Any, unit: float, reach: float, settings: dict[str, f
     limits = data["b"] / unit
     factors = _shrinking(limits, data["dims"])
     rows = sparse.csc_array(sparse.diags_array(factors) @ data["A"])
-    limits = np.where(factors < 1, _FAR, limits)
+    limits = np.where(factors < 1, _MOST_SLACK, limits)
     data = {**data, "A": rows, "b": limits, "c": data["c"] * unit}
     if "P" in data:
         data["P"] = data["P"] * unit**2
@@ -66,6 +66,6 @@ def _run_clarabel(problem: Any, unit: float, reach: float, settings: dict[str, f
 
 def _shrinking(limits: Array, dims: Any) -> Array:
     """Factors for the rows. The solver would take a far or infinite limit for the scale."""
-    is_far = limits > _FAR
+    is_far = limits > _MOST_SLACK
     is_far[: dims.zero] = is_far[dims.zero + dims.nonneg :] = False  # only plain inequalities
-    return np.where(is_far, _FAR / np.maximum(limits, _FAR), 1.0)
+    return np.where(is_far, _MOST_SLACK / np.maximum(limits, _MOST_SLACK), 1.0)

@@ -51,8 +51,8 @@ def test_every_ellipsoid_holds_the_minimizer_and_the_trial_point(monkeypatch):
     x = cp.Variable(4)
     f_star, lengths, propose = clarabel(expression(x)), [], EllipsoidTrustRegion.propose
 
-    def watched(self, solve, situation):
-        step, centre = propose(self, solve, situation), situation.bundle.centre
+    def watched(self, solve, look):
+        step, centre = propose(self, solve, look), look().bundle.centre
         if self.ellipsoid is not None:
             lengths.append(norms(self.ellipsoid, np.array([x.value, centre, centre + step.d])))
         return step

@@ -18,7 +18,9 @@ from bundletr._bundle.master import master_step
 from bundletr._bundle.store import Bundle
 from subproblems import solve_bundle_qp
 
-SITUATION = Situation(Bundle(np.zeros(1), 2, 2), np.ones(1), tolerance=1e-9, is_regular=True)
+
+def look():
+    return Situation(Bundle(np.zeros(1), 2, 2), np.ones(1), tolerance=1e-9, is_regular=True)
 
 
 def solver(cuts, errors):
@@ -29,7 +31,7 @@ def solver(cuts, errors):
 def with_a_level_at(depth):
     """The first step sets the level, at what that step predicts."""
     stabilization = DoubleStabilization()
-    stabilization.propose(solver([[depth**0.5]], [0]), SITUATION)
+    stabilization.propose(solver([[depth**0.5]], [0]), look)
     return stabilization
 
 
@@ -38,7 +40,7 @@ def test_a_level_step_solves_the_qp_with_a_level_row(seed):
     rng = np.random.default_rng(seed)
     cuts, errors = rng.normal(size=(4, 6)), np.append(0, rng.random(3))
     stabilization = with_a_level_at(40)
-    step = stabilization.propose(solver(cuts, errors), SITUATION)
+    step = stabilization.propose(solver(cuts, errors), look)
     assert 0.8 * 40 <= step.decrease <= 2 * 40
 
     d, model = cp.Variable(6), cp.Variable()
@@ -50,17 +52,17 @@ def test_a_level_step_solves_the_qp_with_a_level_row(seed):
 
 def test_a_level_below_the_model_rises_until_the_model_reaches_it():
     stabilization = with_a_level_at(64)
-    step = stabilization.propose(solver([[1], [-1]], [0, 10]), SITUATION)  # its minimum is -5
+    step = stabilization.propose(solver([[1], [-1]], [0, 10]), look)  # its minimum is -5
     assert step.decrease == pytest.approx(4)
 
 
 @pytest.mark.parametrize(("actual", "kind", "depth"), [(3, Kind.SERIOUS, 8), (-1, Kind.NULL, 4)])
 def test_a_serious_level_step_raises_tau_and_a_null_one_halves_v(actual, kind, depth):
     stabilization, solve = with_a_level_at(8), solver([[1]], [0])
-    assert stabilization.propose(solve, SITUATION).t == pytest.approx(8)
+    assert stabilization.propose(solve, look).t == pytest.approx(8)
     assert stabilization.judge(Trial(8, actual, slope=5, error=100, proximity=4)) is kind
     assert stabilization.t == pytest.approx(8 if kind is Kind.SERIOUS else 1)
-    assert stabilization.propose(solve, SITUATION).decrease == pytest.approx(depth)
+    assert stabilization.propose(solve, look).decrease == pytest.approx(depth)
 
 
 def test_classic():

@@ -16,7 +16,7 @@ from subproblems.composite import Known, NormsAsProx
 from subproblems.linalg import Array
 
 _SAME_DATA, _SAME_ANSWER = 1e-11, 1e-7  # relative differences that rounding or a solver explain
-_FAR = -100.0  # a second probe, in first probes
+_SECOND_PROBE = -100.0  # a second probe, in first probes
 
 
 class Facts(NamedTuple):
@@ -68,12 +68,17 @@ class Fingerprint(NamedTuple):
         known = problem.objective.known or Known.zero(problem.n)
         terms = [value for one in _objectives(problem) for value in _term_values(one.known, x)]
         of_cones = [
-            part for cone in known.cones for y in (x, _FAR * x) for part in cone.fingerprint(y)
+            part
+            for cone in known.cones
+            for y in (x, _SECOND_PROBE * x)
+            for part in cone.fingerprint(y)
         ]
         return cls(
             np.array([rows @ x, abs(rows) @ x]),
             np.array([problem.objective.constant, *terms]),
-            np.concatenate([_prox_values(known, x, 0.1), _prox_values(known, _FAR * x, 10.0)]),
+            np.concatenate(
+                [_prox_values(known, x, 0.1), _prox_values(known, _SECOND_PROBE * x, 10.0)]
+            ),
             np.concatenate([np.zeros(0), *of_cones], axis=None).real,
             np.zeros((2, 0)) if nonlinear is None else nonlinear.stated_limits,
         )
