@@ -21,6 +21,8 @@ from .formats import Saved
 
 _END_RECORD = 22  # bytes, at the very end of a ZIP archive; two of them count its members
 
+_MOST_RIVALS = 8  # runs on the same path that may start during one save
+
 
 class _RefusedError(Exception):
     """The file is whole, but not for this release to read."""
@@ -55,10 +57,10 @@ def locate(given: Any) -> Path:
 
 def write(path: Path, saved: Saved) -> None:
     """Replace the file in one step, so that it is whole whenever the process dies."""
-    try:
-        _write_once(path, saved)
-    except FileNotFoundError:  # another run on this path has just started, and removed the draft
-        _write_once(path, saved)
+    for _ in range(_MOST_RIVALS):
+        with suppress(FileNotFoundError):  # another run has just started, and removed the draft
+            return _write_once(path, saved)
+    return _write_once(path, saved)
 
 
 def remove_drafts(path: Path) -> None:
