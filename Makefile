@@ -23,6 +23,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/picture.py
 	$(BIN)/python benchmarks/large.py
+	$(BIN)/python benchmarks/field.py
 	$(BIN)/python benchmarks/backends.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/sums.py

@@ -79,6 +79,15 @@ WORTH_A_CALL = 0.8
 # decide, and else the second. A long radius sees through nearly collinear data, but takes values
 # of t that only a plain QP in few variables resolves.
 LONG_RADII, SHORT_RADII, FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
+# An attempt at a proof may take this fraction of the trials that found the value, plus the second
+# number, which spares the runs that are short anyway. Then the ordinary steps go on, until they
+# predict the third fraction of what they did. Tuned.
+FIRST_ATTEMPT, FREE_TRIALS, BETTER_CENTRE = 0.5, 40, 0.1
+# Once the proof has cost this multiple of those trials, its radius shrinks by the second factor,
+# down to 1. There it may take the third multiple of those trials and n, as it can need n cuts.
+PROOF_BUDGET, SHRINKING, LAST_ATTEMPT = 2, 1e3, 3
+# A Hessian is definite if it stays so without this fraction of its diagonal, far beyond rounding.
+DEFINITE = 1e-10
 # A slope below this fraction of the terms that cancel in it is rounding, and counts as zero.
 CANCELLED = 1e-12
 # The test raises t by at least the first factor and at most the second, in up to so many QPs, which
@@ -115,9 +124,14 @@ RUN_AWAY, LEAST_UNBOUNDED_TRAVEL = 1e100, 1e6
 
 # The bundle ---------------------------------------------------------------------------------------
 
-# The default size is 2 n plus the first number. At most n + 1 cuts are active, and the rest keeps
-# those that may be again. The second limit is the QP's time, and the third, in numbers, its memory.
-SPARE_CUTS, MOST_CUTS, MOST_NUMBERS_IN_CUTS = 50, 500, 10**6
+# A bundle holds at most 2 n cuts plus this number. At most n + 1 are active, and the rest keeps
+# those that may be again.
+SPARE_CUTS = 50
+# Beyond so many cuts, or numbers in them, a bundle grows only with the cuts that have weight, and
+# holds the third multiple of those. Each cut costs time in every call. Tuned.
+USUAL_CUTS, USUAL_NUMBERS_IN_CUTS, CUTS_A_KINK = 500, 10**6, 1.5
+# The limits on that growth: the first for the QP's time, and the second for its memory, 160 MB.
+MOST_CUTS, MOST_NUMBERS_IN_CUTS = 1500, 2 * 10**7
 # A cut leaves after n plus this many calls without weight, and after the second number at most.
 # Idle cuts slow the QP, but one that leaves too early must be bought again. Tuned.
 SPARE_AGE, MOST_AGE = 20, 100
@@ -147,12 +161,20 @@ FLATTEST, STEEPEST = 0.2, 3.0
 # The most that one space dilation shortens a direction, and what its diagonal does to an average
 # coordinate. Shor's own factors of 2 to 3 are too much beside a cutting-plane model. Tuned.
 DILATION, DIAGONAL_DILATION = 1.2, 0.01
+# Where the products of the cuts are kept, a new metric costs a pass over them for every ten cuts.
+# So it comes into use after a tenth of the calls so far, and after this many at most.
+MOST_LAG = 50
+# With more linear rows than this, comparing them with the last ones would cost more than it saves.
+MOST_KEPT_ROWS = 50
 # The units of the variables are read off this many subgradients, as one alone may have zeros.
 SURVEYED = 10
 # If the logarithms of the partial derivatives spread by more than the first, the units differ
 # throughout. Otherwise only what lies beyond the second is put down to units, since partial
 # derivatives differ that much by chance. Beyond the third, the size of x must vouch for it.
 MIXED_UNITS, ODD_UNIT, MOST_UNIT = math.log(8.0), math.log(30.0), math.log(1e8)
+# Beside a ridge, a diagonal metric is learnt only beyond this spread. Below it, dilation would
+# mostly follow noise. Tuned.
+UNEVEN_SLOPES = math.log(4.0)
 
 # Quadratic minorants ------------------------------------------------------------------------------
 

@@ -86,7 +86,7 @@ class ConstraintModel(TermModel):
         slopes, errors = others.slopes.copy(), others.errors.copy()
         slopes[first] += more_slope
         errors[first] = np.maximum(np.abs(errors[first] + more_error), least)
-        return others._replace(slopes=slopes, errors=errors)
+        return others._replace(slopes=slopes, errors=errors, serials=None)
 
     @property
     def _has_meaningful_multipliers(self) -> bool:

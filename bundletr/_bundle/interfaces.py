@@ -59,6 +59,7 @@ class Planes(NamedTuple):
     sources: Indices  # the serial numbers of the points that they came from
     units: Array  # of the variables, in which distances to those points are measured
     subtracted: Array | None = None  # the slope of a linear function that is taken off the sum
+    serials: Indices | None = None  # a number that stays with each plane, unless the slopes change
 
 
 class Rows(NamedTuple):

@@ -215,9 +215,15 @@ class BundleIteration:
             return self._restart(step)
         if not self.merit.is_feasible:
             return step
+        if self.is_convex and not self.stabilization.is_prescribed:
+            if self.stopping.budget.is_exhausted:
+                return last_checks.stall(self, endings.NO_PROOF)
+            if t := self.stopping.budget.remedy():
+                self.forget_setbacks(t)
+                step = self.stabilization.propose(self.solve, self._situation)
         if self.stopping.is_locally_proven(step, self.model, self.metric, self.tolerance):
             return self._conclude(step)
-        if self.stopping.is_worth_a_call(step, self.tolerance):
+        if self.stopping.is_worth_a_usual_step(step, self.tolerance):
             return self._refine(step)
         if self.checks.is_wrong:
             return endings.WRONG_SUBGRADIENT
@@ -381,10 +387,14 @@ class BundleIteration:
         best = self.problem.best
         found = self.model.certification(best.x, best.value)
         is_valid = self.trusts_the_cuts and self.is_convex and not self.problem.uses_differences
+        error, gap = found.error + 2 * self.tolerance.noise_level, math.inf
+        if is_valid and found.subgradient is not None and not best.infeasibility:
+            gap = self.stopping.curvature.gap(found.subgradient, error)
         return found._replace(
             subgradient=found.subgradient if is_valid else None,
-            error=found.error + 2 * self.tolerance.noise_level,
+            error=error,
             caveat=last_checks.caveat(self) or self.phase_one.remark,
+            gap=gap,
         )
 
     def warm_start(self) -> Any:

@@ -30,7 +30,10 @@ def convergence(run: BundleIteration) -> Stop:
         return endings.AT_A_JUMP
     if run.problem.uses_differences:
         return endings.STATIONARY
-    return endings.OPTIMAL if run.is_convex else run.model.local_ending or endings.LOCAL
+    if not run.is_convex:
+        return run.model.local_ending or endings.LOCAL
+    budget = run.stopping.budget
+    return endings.optimal_within(budget.radii[0]) if budget.is_reduced else endings.OPTIMAL
 
 
 def stall(run: BundleIteration, otherwise: Stop) -> Stop:

@@ -5,20 +5,26 @@ from dataclasses import replace
 import numpy as np
 
 from bundletr._problem.tolerance import Tolerance
-from subproblems import Backend, BundleStep, solve_bundle_qp
-from subproblems.bundle_qp import Accuracy, Models
+from subproblems import Backend, BundleStep
+from subproblems.bundle_qp import Accuracy, Kept, KeptProducts, Models, ScaledQP, step_from
 from subproblems.composite import CompositeQP, Duals, Known, Minorant, solve_composite
 from subproblems.linalg import Array
 
 from . import constants
-from .interfaces import MasterStep, ProximalTerm, Subproblem
+from .interfaces import MasterStep, Planes, ProximalTerm, Subproblem
 from .metric import Metric
 
 
 class MasterProblem:
-    """Solves with the known terms in it, to this relative gap, from their last slopes."""
+    """Solves with the known terms in it, to this relative gap, from their last slopes.
 
-    def __init__(self, known: Known | None, backend: Backend, gap: float) -> None:
+    It keeps the inner products of the cuts, if it is given a place for them.
+    """
+
+    def __init__(
+        self, known: Known | None, backend: Backend, gap: float, products: KeptProducts | None
+    ) -> None:
+        self._products = products
         self._known = known
         self._backend = backend
         self._gap = gap
@@ -48,25 +54,26 @@ class MasterProblem:
         self, subproblem: Subproblem, t: float, scaling: Array, accuracy: Accuracy
     ) -> MasterStep:
         planes, known = subproblem.planes, self._known
-        slopes = planes.slopes
         linear = np.zeros(len(subproblem.x)) if known is None else known.smooth.linear
-        if known is not None or planes.subtracted is not None:  # these join the first component
-            total = linear if planes.subtracted is None else linear - planes.subtracted
-            slopes = slopes + np.outer(planes.components == 0, total)
-        step = solve_bundle_qp(
-            slopes,
+        total = linear if planes.subtracted is None else linear - planes.subtracted
+        qp = ScaledQP(
+            planes.slopes,
             planes.errors,
-            t,
+            Models(planes.components),
             subproblem.region,
-            owners=planes.components,
-            scaling=scaling,
-            backend=self._backend,
-            start=subproblem.start,
-            rtol=accuracy.relative,
-            atol=accuracy.absolute,
+            factor=t**0.5 * scaling,
             leeway=subproblem.feasibility_tolerance,
+            accuracy=accuracy,
+            linear=None if known is None and planes.subtracted is None else total,
+            kept=self._kept(planes),
         )
+        step = step_from(qp, subproblem.start, self._backend)
         return master_step(step, t, Minorant(linear, 0.0))
+
+    def _kept(self, planes: Planes) -> Kept | None:
+        if self._products is None or planes.serials is None:
+            return None
+        return Kept(self._products, planes.serials)
 
     def _composite_qp(
         self, known: Known, subproblem: Subproblem, factor: Array, accuracy: Accuracy
@@ -86,6 +93,7 @@ class MasterProblem:
             leeway=subproblem.feasibility_tolerance,
             accuracy=accuracy,
             backend=self._backend,
+            kept=self._kept(planes),
         )
 
     def _solve_composite(self, qp: CompositeQP, subproblem: Subproblem, t: float) -> MasterStep:

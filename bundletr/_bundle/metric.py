@@ -30,18 +30,21 @@ class Metric:
         The largest size that each partial derivative has had.
     """
 
-    def __init__(self, kind: str, n: int) -> None:
+    def __init__(self, kind: str, n: int, most_lag: int = 0) -> None:
         self.kind = kind
         self.units = np.ones(n)
         self.scaling = np.eye(n) if kind == "full" else self.units
         self.partials = np.zeros(n)
         self._surveyed = 0  # subgradients
         self._inverse: Array | None = None  # of a full W, once it is needed
+        self._most_lag = most_lag  # in calls, before what is learnt comes into use
+        self._held: Array | None = None  # the scaling in use, where that is not the newest
+        self._held_until = 0
 
     @property
     def in_use(self) -> Array:
         """The scaling for the next subproblem."""
-        return self.scaling
+        return self.scaling if self._held is None else self._held
 
     def note_new_centre(self) -> None:
         pass
@@ -64,6 +67,9 @@ class Metric:
             self.units = units
             self.scaling = (self.scaling.T * change).T
             self._inverse = None if self._inverse is None else self._inverse / change
+        if self._most_lag and self._surveyed >= self._held_until:
+            self._held = self.scaling
+            self._held_until = self._surveyed + min(self._surveyed // 10, self._most_lag)
 
     def update(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
         """Learn from a secant pair. Return the factor for t that goes with the new metric.
@@ -97,7 +103,8 @@ class Metric:
             self.units = lengths / typical
             self.scaling = np.diag(self.units) if self.kind == "full" else self.units
             self._surveyed = constants.SURVEYED
-            self._inverse = None
+            self._inverse = self._held = None
+            self._held_until = 0
         self.note_new_centre()
         return typical
 
@@ -119,14 +126,26 @@ class Metric:
 class HeldMetric(Metric):
     """Uses one scaling for all the trials from a centre, as a prox step must."""
 
-    _held: Array | None = None
-
-    @property
-    def in_use(self) -> Array:
-        return self.scaling if self._held is None else self._held
+    def __init__(self, kind: str, n: int, most_lag: int = 0) -> None:
+        super().__init__(kind, n)
 
     def note_new_centre(self) -> None:
         self._held = self.scaling
+
+
+class RidgeMetric(Metric):
+    """Beside a ridge, which has the right shape already unless the variables' units differ."""
+
+    _is_needed = False
+
+    def survey(self, partials: Array, x: Array) -> None:
+        super().survey(partials, x)
+        if self._surveyed <= constants.SURVEYED and self.partials.any():
+            spread = np.log(self.partials[self.partials > 0]).std()
+            self._is_needed = bool(spread > constants.UNEVEN_SLOPES)
+
+    def _learn(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
+        return super()._learn(s, y, t, is_reliable) if self._is_needed else 1.0
 
 
 class BFGSMetric(Metric):

@@ -45,6 +45,7 @@ class CuttingPlanes(TermModel):
             weights=bundle.weights[cuts],
             sources=bundle.sources[cuts],
             units=bundle.units,
+            serials=bundle.serials[cuts],
         )
 
     def rows(self) -> Rows | None:

@@ -21,9 +21,10 @@ from bundletr._problem.problem import Problem
 from bundletr._problem.terms.prox_term import check_prox
 from bundletr._problem.tolerance import Tolerance
 from subproblems import Backend
-from subproblems.backends import as_backend, reaches_cvxpy
-from subproblems.bundle_qp import keeps_sparse
+from subproblems.backends import as_backend, is_automatic, reaches_cvxpy
+from subproblems.bundle_qp import KeptProducts, keeps_sparse
 from subproblems.composite import CONIC_PRECISION
+from subproblems.linalg import Array
 
 from . import constants
 from .bisection import AdaptiveBisection, PublishedBisection, PublishedScheme, Rule, UsersRule
@@ -33,14 +34,15 @@ from .iteration import BundleIteration
 from .last_checks import LastChecks
 from .master import MasterProblem
 from .merit import Merit, NonlinearMerit
-from .metric import BFGSMetric, Metric
+from .metric import BFGSMetric, Metric, RidgeMetric
 from .models import Model
 from .monitor import Monitor
 from .oracle_checks import OracleChecks
 from .phase_one import PhaseOne
 from .quadratic_model import QuadraticMinorants
 from .stopping import StoppingTest
-from .store import Bundle, default_age, default_size
+from .store import Bundle, default_age, default_size, usual_size
+from .strong_convexity import StrongConvexity
 
 
 @dataclass(frozen=True)
@@ -184,14 +186,18 @@ def assemble(
     n, known, backend = problem.n, problem.objective.known, as_backend(options.qp)
     _check_known_terms(options, problem, backend)
     components = problem.oracle.models
-    bundle = Bundle(problem.x0, _capacity(options, n, components), default_age(n), components)
-    metric = metric_type(_metric_kind(options, problem), n)
+    bundle = _bundle(options, problem.x0, components)
+    kind = _metric_kind(options, problem)
+    keeps_products = kind != "full" and is_automatic(backend) and _is_wide_and_free(problem)
+    if keeps_products and metric_type is BFGSMetric and known and known.smooth.ridge.any():
+        metric_type = RidgeMetric
+    metric = metric_type(kind, n, constants.MOST_LAG if keeps_products else 0)
     model = Model(problem, bundle, _constraint_model(options, problem), backend)
     is_one_small_model = len(model.terms) == components == 1 and n <= constants.MINORANTS_UP_TO
     return BundleIteration(
         problem=problem,
         model=model,
-        master=MasterProblem(known, backend, qp_gap),
+        master=MasterProblem(known, backend, qp_gap, KeptProducts() if keeps_products else None),
         stabilization=stabilization,
         merit=(Merit if problem.nonlinear is None else NonlinearMerit)(problem.constraints),
         stopping=_stopping_test(problem, metric),
@@ -217,9 +223,15 @@ def _check_known_terms(options: BundleTrustRegion, problem: Problem, backend: Ba
             check_prox(term, problem.x0)
 
 
-def _capacity(options: BundleTrustRegion, n: int, components: int) -> int:
-    for_more_components = constants.CUTS_A_MODEL * max(components - 1, 0)
-    cuts = int(options.max_cuts or default_size(n) + for_more_components)
+def _bundle(options: BundleTrustRegion, x0: Array, components: int) -> Bundle:
+    n = len(x0)
+    most = _capacity(options, default_size(n), n, components)
+    usual = _capacity(options, usual_size(n), n, components)
+    return Bundle(x0, most, default_age(n), components, usual)
+
+
+def _capacity(options: BundleTrustRegion, for_one: int, n: int, components: int) -> int:
+    cuts = int(options.max_cuts or for_one + constants.CUTS_A_MODEL * max(components - 1, 0))
     in_use = min(cuts, (10 * n + 100) * components)  # idle cuts leave long before this
     require_memory(in_use * n, f"max_cuts={cuts} with {n} variables", "lower max_cuts")
     return cuts
@@ -230,7 +242,7 @@ def _constraint_model(options: BundleTrustRegion, problem: Problem) -> Constrain
     if constraints is None:
         return None
     at_once = min(constraints.sides, most + n)
-    capacity = max(_capacity(options, n, min(at_once, most)), 2 * at_once + 2)
+    capacity = max(_capacity(options, usual_size(n), n, min(at_once, most)), 2 * at_once + 2)
     bundle = Bundle(problem.x0, capacity, default_age(n), constraints.sides)
     return ConstraintModel(constraints, bundle)
 
@@ -254,6 +266,15 @@ def _is_plain(problem: Problem) -> bool:
     return has_few_rows and problem.objective.known is None and problem.nonlinear is None
 
 
+def _is_wide_and_free(problem: Problem) -> bool:
+    """Whether the products of the cuts can be kept: no bound or kink may hold a variable."""
+    region, known = problem.constraints.region, problem.objective.known
+    has_bounds = np.isfinite(region.lower).any() or np.isfinite(region.upper).any()
+    is_separable = known is None or (known.is_smooth and known.smooth.is_diagonal)
+    has_few_rows = len(region.row_lower) <= constants.MOST_KEPT_ROWS and problem.nonlinear is None
+    return problem.n > constants.FEW_VARIABLES and is_separable and has_few_rows and not has_bounds
+
+
 def _stopping_test(problem: Problem, metric: Metric) -> StoppingTest:
     """How large a t the master problem can resolve depends on its route."""
     known = problem.objective.known
@@ -265,6 +286,7 @@ def _stopping_test(problem: Problem, metric: Metric) -> StoppingTest:
         problem.x0,
         constants.LONG_RADII if resolves_long_steps else constants.SHORT_RADII,
         constants.MOST_RAISE_BY_NEWTON if is_by_newton else constants.MOST_RAISE,
+        StrongConvexity(known),
     )
 
 

@@ -16,6 +16,8 @@ from . import constants
 from .interfaces import MasterStep, ProximalTerm, Solve
 from .metric import Metric
 from .models import Model
+from .proof_budget import ProofBudget
+from .strong_convexity import StrongConvexity
 
 
 class Verdict(Enum):
@@ -33,17 +35,29 @@ class StoppingTest:
         Of the certified region, in `lengths`: the first if rounding allows, and else the second.
     most_raise : float
         The largest factor on t from one subproblem to the next.
+    curvature : StrongConvexity
+        Where that proves a gap, the region plays no part.
     """
 
-    def __init__(self, x0: Array, radii: tuple[float, float], most_raise: float) -> None:
+    def __init__(
+        self, x0: Array, radii: tuple[float, float], most_raise: float, curvature: StrongConvexity
+    ) -> None:
+        self.curvature = curvature
+        self.budget = ProofBudget(radii, len(x0))
         self._x0 = x0
-        self._radii = radii
         self._most_raise = most_raise
         self._fruitless = 0  # trials since a local test began, none of which gained anything
-        self._value = np.inf  # at the last gain
 
     def is_worth_a_call(self, step: MasterStep, tolerance: Tolerance) -> bool:
         return max(step.decrease, step.further_gain) > constants.WORTH_A_CALL * tolerance.absolute
+
+    def is_worth_a_usual_step(self, step: MasterStep, tolerance: Tolerance) -> bool:
+        """The same, unless a proof has proved costly. Then smaller steps are worth it too."""
+        return max(step.decrease, step.further_gain) > self.budget.least_decrease(tolerance)
+
+    def closes_the_gap(self, step: MasterStep, model: Model, tolerance: Tolerance) -> bool:
+        gap = self.curvature.gap(step.subgradient, step.error)
+        return gap <= tolerance.absolute and model.is_global
 
     def is_spent(self, step: MasterStep, tolerance: Tolerance) -> bool:
         """Whether even a t that the user chose has nothing left to give."""
@@ -54,10 +68,12 @@ class StoppingTest:
         self, step: MasterStep, solve: Solve, model: Model, metric: Metric, tolerance: Tolerance
     ) -> tuple[Verdict, MasterStep]:
         """Decide for the largest region that rounding allows. Also return the longest step."""
-        long, short = self._radii
+        long, short = self.budget.radii
         if model.is_local:
             long = short = self._local_radius(model, tolerance)
             self._fruitless = max(self._fruitless, 1)
+        else:
+            self.budget.note_attempt(step.t)
         verdict, longer = self._raise_t(step, long, solve, model, metric, tolerance)
         if verdict is not Verdict.UNDECIDED:
             return verdict, longer
@@ -74,6 +90,8 @@ class StoppingTest:
     ) -> tuple[Verdict, MasterStep]:
         """Raise t until either the certificate or the step is good enough."""
         for _ in range(constants.MOST_RAISES):
+            if self.closes_the_gap(step, model, tolerance):
+                return Verdict.PROVEN, step
             if self.largest_gain(step, radius, model, metric, tolerance) <= tolerance.absolute:
                 return Verdict.PROVEN, step
             if self.is_worth_a_call(step, tolerance):
@@ -118,8 +136,7 @@ class StoppingTest:
 
     def note_trial(self, value: float, tolerance: Tolerance) -> None:
         """Given the value at the centre after it."""
-        if value < self._value - tolerance.absolute:
-            self._value = value
+        if self.budget.note_trial(value, tolerance):
             self._fruitless = 0
         elif self._fruitless:
             self._fruitless += 1

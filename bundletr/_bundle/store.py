@@ -28,6 +28,7 @@ class _Entry(NamedTuple):
     source: int = _NO_SOURCE
     age: int = 0
     norm: float = 0.0
+    serial: int = 0
     primal: int = 0  # the key of the answers behind it, or 0
 
 
@@ -91,7 +92,14 @@ class Bundle:
     merges : int
     """
 
-    def __init__(self, centre: Array, max_cuts: int, max_age: int, components: int = 1) -> None:
+    def __init__(
+        self,
+        centre: Array,
+        max_cuts: int,
+        max_age: int,
+        components: int = 1,
+        usual_cuts: int | None = None,
+    ) -> None:
         self.centre = centre
         self.value = 0.0
         self.component_values = np.zeros(components)
@@ -100,6 +108,7 @@ class Bundle:
         self.merges = 0
         self.recent = RecentPoints(len(centre), components)
         self._max_cuts = max_cuts
+        self._usual_cuts = usual_cuts or max_cuts
         self._max_age = max_age
         self._size = 0
         self._subgradients = np.empty((0, len(centre)))
@@ -146,6 +155,11 @@ class Bundle:
     def sources(self) -> Indices:
         """The serial numbers of the points that the cuts came from."""
         return self._column("source")
+
+    @property
+    def serials(self) -> Indices:
+        """A number for each cut that no other has had."""
+        return self._column("serial")
 
     @property
     def offsets(self) -> Array:
@@ -240,7 +254,8 @@ class Bundle:
         """
         for index in (self.ages > self._max_age).nonzero()[0][::-1].tolist():
             self.remove(index)
-        while self._size + count > self._max_cuts:
+        wanted = int(constants.CUTS_A_KINK * np.count_nonzero(self.weights)) + count
+        while self._size + count > min(max(self._usual_cuts, wanted), self._max_cuts):
             has_company = np.bincount(self.components + 1)[self.components + 1] > 1
             is_spare = (self.weights == 0) & (has_company | (self.components == FEASIBILITY))
             if is_spare.any():
@@ -273,6 +288,7 @@ class Bundle:
             distance=fractions @ self.distances[pair],
             component=self.components[pair[0]],
             norm=length(mean),
+            serial=self._new_serial(),
             primal=self._keep(combination(zip(fractions.tolist(), primals, strict=True))),
         )
         self._write(pair[0], mean, entry)
@@ -387,7 +403,8 @@ class Bundle:
         if self._size == len(self._entries):
             self._grow()
         self._has_had_feasibility_cuts |= entry.component == FEASIBILITY
-        entry = entry._replace(norm=length(subgradient), primal=self._keep(primal))
+        norm, serial = length(subgradient), self._new_serial()
+        entry = entry._replace(norm=norm, serial=serial, primal=self._keep(primal))
         self._write(self._size, subgradient, entry)
         self._size += 1
 
@@ -404,12 +421,16 @@ class Bundle:
         entries[: self._size] = self._entries
         self._subgradients, self._entries = subgradients, entries
 
+    def _new_serial(self) -> int:
+        self._last_key += 1
+        return self._last_key
+
     def _keep(self, primal: Primal | None) -> int:
         if primal is None:
             return 0
-        self._last_key += 1
-        self._primals[self._last_key] = primal
-        return self._last_key
+        key = self._new_serial()
+        self._primals[key] = primal
+        return key
 
     def _forget_unused_primals(self) -> None:
         if self._primals:
@@ -420,6 +441,12 @@ class Bundle:
 def cut_rounding(normals: Array, x: Array) -> Array:
     """How far from these feasibility cuts rounding may leave a point near x."""
     return constants.CUT_ROUNDING * (np.abs(normals) @ np.maximum(np.abs(x), 1e-3))
+
+
+def usual_size(n: int) -> int:
+    """The cuts that a bundle keeps while few of them have weight."""
+    affordable = max(constants.SPARE_CUTS, constants.USUAL_NUMBERS_IN_CUTS // n)
+    return min(2 * n + constants.SPARE_CUTS, constants.USUAL_CUTS, affordable)
 
 
 def default_size(n: int) -> int:

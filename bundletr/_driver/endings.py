@@ -3,6 +3,11 @@
 from .status import Status, Stop
 
 OPTIMAL = Stop(Status.OPTIMAL, "The certificate shows the value to be within tol of the optimum.")
+NO_PROOF = Stop(
+    Status.STALLED,
+    "The value has long stopped falling, so x may well be optimal, but the cuts have not proved "
+    "it. Raise tol or max_cuts, or pass this result as warm_start to go on.",
+)
 STATIONARY = Stop(
     Status.STATIONARY,
     "No further decrease is predicted. Finite differences cannot prove that this is the optimum; "
@@ -117,3 +122,12 @@ JUMPS = (
     "slope explains. Compute them more accurately, or set tol above that."
 )
 OTHER_OBJECTIVE = "The cuts of warm_start do not fit this objective, and were not used."
+
+
+def optimal_within(radius: float) -> Stop:
+    region = "the size" if radius == 1 else f"{radius:,.0f} times the size"
+    return Stop(
+        Status.OPTIMAL,
+        f"The certificate shows that no point within {region} of x is better by more than tol. A "
+        "proof for a larger region was given up, as it had cost twice the calls that found x.",
+    )

@@ -85,8 +85,9 @@ def build_result(
     certificate, lower_bound = None, -np.inf
     if certification.subgradient is not None:
         certificate = Certificate(problem.shaped(certification.subgradient), certification.error)
-        lower_bound = (
-            best.value - certification.error + _least_change(certification.subgradient, problem)
+        lower_bound = max(
+            best.value - certification.error + _least_change(certification.subgradient, problem),
+            best.value - certification.gap,
         )
     result = Result(
         x=problem.shaped(best.x),

@@ -38,6 +38,7 @@ class Certification(NamedTuple):
     error: float = 0.0
     caveat: str = ""
     nonlinear_multipliers: Array | None = None
+    gap: float = math.inf  # to the optimum, as far as it is known in another way
 
 
 class Solver(Protocol):

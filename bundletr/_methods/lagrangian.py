@@ -244,7 +244,7 @@ class DualSolver:
             return _INEXACT if self._has_erred else _INFEASIBLE  # far out, rounding errs too
         if not self.is_exact:
             return _INEXACT
-        if outcome is endings.OPTIMAL:
+        if outcome.status is Status.OPTIMAL:
             return _OPTIMAL if self._meets_the_coupling() else _SWAMPED
         return outcome
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bundletr._bundle.store import Bundle, default_age, default_size
+from bundletr._bundle.store import Bundle, default_age, default_size, usual_size
 from bundletr._problem.inputs import flat_like, require_finite, require_number
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.problem import Problem
@@ -21,7 +21,8 @@ class TaskBundle:
 
     def __init__(self, problem: Problem, x: Array, value: float, subgradient: Array) -> None:
         self._problem = problem
-        self._bundle = Bundle(x, default_size(problem.n), default_age(problem.n))
+        n = problem.n
+        self._bundle = Bundle(x, default_size(n), default_age(n), usual_cuts=usual_size(n))
         self._on_rows = np.zeros(len(problem.constraints.row_norms))
         self._on_bounds = np.zeros(problem.n)
         self.move_to(x, value)

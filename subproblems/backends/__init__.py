@@ -35,6 +35,11 @@ def as_backend(choice: str | Backend) -> Backend:
     return BY_NAME[choice]()
 
 
+def is_automatic(backend: Backend) -> bool:
+    """Whether the library may choose how a QP is solved."""
+    return isinstance(backend, _Automatic)
+
+
 def reaches_cvxpy(backend: Backend) -> bool:
     """Whether the choice of this backend allows a subproblem to go to cvxpy."""
     return isinstance(backend, _Automatic | Cvxpy)

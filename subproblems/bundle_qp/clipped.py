@@ -56,7 +56,7 @@ def _on_free_coordinates(qp: StandardQP, z: Array, free: Mask, y: Array) -> Stan
     give = _ELASTICITY * qp.norms
     give[: qp.cuts] = 0.0
     shift = held + give**2 * y
-    more = np.hstack([np.diag(give)[:, qp.cuts :], np.zeros((len(y), 1))])
+    more = np.eye(len(y), len(y) - qp.cuts + 1, -qp.cuts) * give[:, None]
     rows = with_columns(qp.rows, free, more)
     return replace(qp, rows=rows, lower=qp.lower - shift, upper=qp.upper - shift)
 

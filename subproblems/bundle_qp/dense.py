@@ -5,10 +5,12 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg.lapack import dpstrf
 
-from subproblems.backends import Backend, QuadraticProgram
+from subproblems.backends import Backend, QuadraticProgram, is_automatic
 from subproblems.clock import check_time
 from subproblems.linalg import Array, or_one
 
+from .block_pivots import is_within_reach, solve_by_blocks
+from .gram import FreshProducts
 from .pivots import repair
 from .standard import Answer, StandardQP
 from .wide import WideRows
@@ -16,22 +18,45 @@ from .wide import WideRows
 _CANNOT_BIND = (
     1e12  # in normalized units, a limit this far away cannot bind and only upsets solvers
 )
+_LARGE = 1e6  # in operations of a first factorization, which sums need several times
 _STEEP = 1e6  # with many models and such rows, a solver can cycle for seconds where pivots do not
 
 
 def solve_dense(qp: StandardQP, start: Array, backend: Backend) -> Answer:
     """Derive the step from the backend's multipliers, and pivot if it fails the check."""
     check_time()
+    if is_automatic(backend) and _is_large(qp):
+        answer = _by_pivots(qp, start)
+        if answer.converged:
+            return answer
     y = _ask_backend(qp, start, backend)
     answer = qp.check_multipliers(y)
     if answer.converged:
         return answer
-    y = max(y, start, key=qp.dual_value)
+    return _repaired(qp, max(y, start, key=qp.dual_value))
+
+
+def _by_pivots(qp: StandardQP, start: Array) -> Answer:
+    if is_within_reach(qp, start):
+        answer, _ = solve_by_blocks(qp, start, FreshProducts(qp.rows))
+        if answer.converged:
+            return answer
+        start = max(answer.y, start, key=qp.dual_value)
+    return _repaired(qp, start)
+
+
+def _repaired(qp: StandardQP, y: Array) -> Answer:
     if isinstance(qp.rows, WideRows):  # pivots copy the rows, so short ones are tried first
         y = repair(replace(qp, rows=qp.rows.triangle()), y).y
         if (answer := qp.check_multipliers(y)).converged:
             return answer
     return repair(qp, y)
+
+
+def _is_large(qp: StandardQP) -> bool:
+    """Whether DAQP, which starts each QP afresh, would take longer than pivots in Python."""
+    count, n = qp.rows.shape
+    return count * min(count, n) ** 2 * min(qp.models.count, 5) > _LARGE
 
 
 def gram_factor(gram: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,8 +22,10 @@ from subproblems.linalg import (
 )
 from subproblems.polyhedron import Polyhedron
 
+from .block_pivots import is_within_reach, solve_by_blocks
 from .clipped import solve_in_box
 from .dense import solve_dense
+from .gram import Kept, KeptRows
 from .sparse_rows import SparseQP, SparseRows
 from .standard import Accuracy, Answer, Models, StandardQP
 from .wide import scaled_rows
@@ -56,11 +58,12 @@ class _Solved(NamedTuple):
     z: Array
     multipliers: Multipliers
     converged: bool
+    aggregate: Array | None = None  # subgradient, if the route has it anyway
 
 
 @dataclass(frozen=True)
 class ScaledQP:
-    """The subproblem in the variables z with ``d = factor @ z``, and the three ways to solve it."""
+    """The subproblem in the variables z with ``d = factor @ z``, and the ways to solve it."""
 
     cuts: Array
     errors: Array
@@ -69,8 +72,15 @@ class ScaledQP:
     factor: Array
     leeway: Array
     accuracy: Accuracy
+    linear: Array | None = None  # a slope that is added to the model
+    kept: Kept | None = None
 
     def solve(self, start: Multipliers, backend: Backend) -> _Solved:
+        if self.kept is not None and (solved := self._with_kept_products(start, self.kept)):
+            return solved
+        if self.linear is not None:  # it joins the first model
+            cuts = self.cuts + np.outer(self.models.owners == 0, self.linear)
+            return replace(self, cuts=cuts, linear=None, kept=None).solve(start, backend)
         if self.factor.ndim == 1 and keeps_sparse(self.region.rows):
             return self._sparse(start, backend)
         is_wide = len(self.factor) > FEW_VARIABLES + 4 * len(self.leeway)
@@ -91,6 +101,28 @@ class ScaledQP:
         qp = self._standard(self._below_the_cuts(*rows), lower, upper, leeway)
         answer = solve_dense(qp, qp.as_start(np.concatenate([start.cuts, y])), backend)
         return self._solved(answer, answer.y[qp.cuts :])
+
+    def _with_kept_products(self, start: Multipliers, kept: Kept) -> _Solved | None:
+        """For a diagonal metric and no bounds. The linear term is a model with one cut."""
+        region, k = self.region, len(self.errors)
+        others, owners = dense(region.rows), self.models.owners
+        errors, weights = self.errors, start.cuts
+        if self.linear is not None:
+            others = np.vstack([self.linear, others])
+            owners = np.append(owners, self.models.count)
+            errors, weights = np.append(errors, 0.0), np.append(weights, 1.0)
+        kept.products.update(self.cuts, kept.serials, others, self.factor**2)
+        blocks = (self.cuts, others) if len(others) else (self.cuts,)
+        rows = KeptRows(blocks, self.factor, None, np.zeros((k + len(others), 0)), kept.products)
+        limits = (region.row_lower, region.row_upper, self.leeway)
+        qp = replace(self, errors=errors, models=Models(owners))._standard(rows, *limits)
+        y = qp.as_start(np.concatenate([weights, start.rows]))
+        if not is_within_reach(qp, y):
+            return None
+        (z, y, converged), is_derived = solve_by_blocks(qp, y, kept.products)
+        aggregate = -z / self.factor if is_derived else None
+        multipliers = Multipliers(y[:k], y[qp.cuts :], np.zeros(len(z)))
+        return _Solved(z, multipliers, converged, aggregate) if converged else None
 
     def _clipped(self, start: Multipliers, backend: Backend) -> _Solved:
         region = self.region

@@ -108,7 +108,7 @@ class StandardQP:
     @cached_property
     def norms(self) -> Array:
         if isinstance(self.rows, WideRows):
-            return np.sqrt(np.diag(self.rows.gram))
+            return self.rows.norms
         return row_norms(self.rows)
 
     @cached_property

@@ -92,14 +92,23 @@ def solve_bundle_qp(
     factor = t**0.5 * (np.ones(n) if scaling is None else scaling)
     models, accuracy = _models(owners, k), Accuracy(rtol, atol)
     scaled = ScaledQP(cuts, errors, models, region, factor, np.zeros(m) + leeway, accuracy)
-    z, multipliers, converged = scaled.solve(start, as_backend(backend))
+    return step_from(scaled, start, as_backend(backend))
 
-    d = np.minimum(np.maximum(transformed(z, factor.T), region.lower), region.upper)
-    subgradient = multipliers.cuts @ cuts + multipliers.bounds
-    if m:
-        subgradient += region.rows.T @ multipliers.rows
-    error = float(multipliers.cuts @ errors) + region.support(multipliers.rows, multipliers.bounds)
-    pull = transformed(subgradient, factor)
+
+def step_from(qp: ScaledQP, start: Multipliers, backend: Backend) -> BundleStep:
+    """Solve it, and derive the aggregate cut from the multipliers."""
+    region = qp.region
+    z, multipliers, converged, subgradient = qp.solve(start, backend)
+    d = np.minimum(np.maximum(transformed(z, qp.factor.T), region.lower), region.upper)
+    if subgradient is None:
+        subgradient = multipliers.cuts @ qp.cuts + multipliers.bounds
+        if len(multipliers.rows):
+            subgradient += region.rows.T @ multipliers.rows
+        if qp.linear is not None:
+            subgradient += qp.linear
+    error = float(multipliers.cuts @ qp.errors)
+    error += region.support(multipliers.rows, multipliers.bounds)
+    pull = transformed(subgradient, qp.factor)
     return BundleStep(d, multipliers, subgradient, error, float(pull @ pull) + error, converged)
 
 

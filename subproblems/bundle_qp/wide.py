@@ -77,6 +77,10 @@ class WideRows:
         """The inner products of the rows."""
         return np.asarray(sum(chunk @ chunk.T for chunk in self._chunks()))
 
+    @property
+    def norms(self) -> Array:
+        return np.sqrt(np.diag(self.gram))
+
     def triangle(self) -> Array:
         """Short rows with the same inner products, without the rounding of a Gram matrix."""
         count = len(self.more)

@@ -7,10 +7,11 @@ from subproblems.bundle_qp.routes import FEW_VARIABLES, keeps_sparse
 
 from .conic import solve_conic
 from .envelopes import EnvelopeNewton
-from .newton import solve_by_newton
 from .norms import Norms
 from .polyhedral import solve_polyhedral
+from .separable import is_separable, solve_separable
 from .statement import CompositeQP, CompositeStep, Duals
+from .working_set import solve_on_a_working_set
 
 
 def solve_composite(qp: CompositeQP, start: Duals) -> CompositeStep:
@@ -33,8 +34,10 @@ def solve_without_newton(qp: CompositeQP, start: Duals) -> CompositeStep:
 
 
 def _solve_directly(qp: CompositeQP, start: Duals) -> CompositeStep:
+    if len(qp.x) > FEW_VARIABLES and is_separable(qp):
+        return solve_separable(qp, start)
     if qp.factor.ndim == 1 and (len(qp.x) > FEW_VARIABLES or qp.known.norms.has_groups):
-        return solve_by_newton(qp, start)
+        return solve_on_a_working_set(qp, start)
     if qp.known.norms.has_groups:
         return EnvelopeNewton(_with_groups_as_prox(qp), solve_polyhedral).solve(start)
     return solve_polyhedral(qp, start)

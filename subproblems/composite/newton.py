@@ -47,7 +47,7 @@ class DualNewton:
         self._steps = qp.factor**2
         self._safe_steps = 1 / (self._smooth.diagonal + 1 / self._steps)
         k, region = len(qp.errors), qp.region
-        self._rows = np.vstack([qp.cuts, dense(region.rows)])
+        self._rows = np.vstack([qp.cuts, dense(region.rows)]) if len(qp.leeway) else qp.cuts
         self._lower = np.concatenate([np.full(k, -np.inf), region.row_lower])
         self._upper = np.concatenate([qp.errors, region.row_upper])
 
@@ -56,7 +56,8 @@ class DualNewton:
     ) -> Iterator[CompositeStep]:
         y, zero = np.concatenate([start.cuts, start.rows]), np.zeros(len(self._steps))
         if len(y):
-            y = self._standard(self._rows, 0.0).dual_feasible(np.append(1.0, y))[1:]
+            lengths = row_norms(self._rows)[:, None]  # which is all that matters of the rows here
+            y = self._standard(lengths, 0.0).dual_feasible(np.append(1.0, y))[1:]
         dual = self._dual_point(zero, zero, y)
         # A short step predicts the face better than the prox does at a poor dual point.
         point = self._prox(dual.pull, np.minimum(self._safe_steps, made_for))
@@ -103,7 +104,7 @@ class DualNewton:
         give = np.zeros(len(y))
         give[k:] = _ELASTICITY * row_norms(self._rows[k:] * np.sqrt(self._safe_steps))
         rows, move_for = face.whiten(np.vstack([slope[free], self._rows[:, free]]))
-        elastic = np.diag(np.append(0.0, give))[:, k:]
+        elastic = np.eye(len(y) + 1, len(y) + 1 - k, -k) * np.append(0.0, give)[:, None]
         reduced = self._standard(np.hstack([rows, elastic])[1:], held + give**2 * y, rows[0])
         answer = solve_dense(reduced, np.append(1.0, y), self._qp.backend)
         return move_for(answer.z[: rows.shape[1]]), answer.y[1:]
@@ -121,7 +122,7 @@ class DualNewton:
             upper=np.append(0.0, self._upper - shift),
             leeway=np.concatenate([np.zeros(1 + len(qp.errors)), qp.leeway / 2]),
             models=Models(np.append(qp.models.count, qp.owners)),
-            accuracy=Accuracy(1e-3 * qp.accuracy.relative, 1e-3 * qp.accuracy.absolute),
+            accuracy=Accuracy(0.1 * qp.accuracy.relative, 0.1 * qp.accuracy.absolute),
         )
 
     def _answer(self, dual: _DualPoint, arrival: Array) -> CompositeStep:

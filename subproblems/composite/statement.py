@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from subproblems.backends import Backend
+from subproblems.bundle_qp.gram import Kept
 from subproblems.bundle_qp.routes import Multipliers
 from subproblems.bundle_qp.standard import ROUNDING, Accuracy, Models
 from subproblems.bundle_qp.step import BundleStep
@@ -64,6 +65,7 @@ class CompositeQP:
     backend: Backend
     scale: float = 0.0  # the size of the objective, where that is known
     length: float = 1.0  # the longest move that matters, which x may be far below
+    kept: Kept | None = None
 
     @classmethod
     def without_cuts(cls, x: Array, known: Known, gradient: Array, **rest: Any) -> CompositeQP:

@@ -1,0 +1,250 @@
+"""The inner products of a QP's rows, and a Cholesky factor for those that are active.
+
+Both can be kept from one QP to the next. A new cut then costs one pass over the others, and a
+change of the active rows costs the square of their number, whatever the number of variables.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dtpqrt, dtrtrs
+
+from subproblems.linalg import Array, Indices, Mask
+
+from .wide import WideRows
+
+NO_MODEL = -1  # of a row that is no cut
+_SLACK = 3.0  # the factor by which a proximal term may be changed to save a new Gram matrix
+_RIDGE = 1e-13  # beside the diagonal, so that dependent rows give a long step and not a failure
+
+
+class ActiveFactor:
+    """``R.T @ R`` is the Gram matrix of the active rows, lifted for each model.
+
+    The lift adds one number to all products among the cuts of a model. That changes nothing where
+    their weights add up to 1, but makes the matrix regular where only this sum fixes them.
+
+    Attributes
+    ----------
+    rows : ndarray of int
+        The active ones, in the order of the factor.
+    """
+
+    def __init__(self) -> None:
+        self.rows = np.zeros(0, np.intp)
+        self._lifts = np.zeros(1)  # for each model, and a last 0 for the rows of none
+        self._triangle = np.zeros((0, 0), order="F")  # R is its leading block
+
+    def restart(self, lifts: Array) -> None:
+        self.rows = self.rows[:0]
+        self._lifts = np.append(lifts, 0.0)
+
+    def append(self, new: Indices, products: Array, owners: Indices) -> bool:
+        """Given their products with the active rows and then themselves, and each row's model.
+
+        Return whether that worked. Rounding can make rows that are nearly dependent fail.
+        """
+        old, size = len(self.rows), len(self.rows) + len(new)
+        rows = np.concatenate([self.rows, new])
+        theirs = owners[new, None]
+        products = products + (theirs == owners[rows]) * self._lifts[theirs]
+        corner = products[:, old:]
+        ridge = _RIDGE * corner.diagonal()
+        if old:
+            border = self.forward(products[:, :old].T)
+            corner = corner - border.T @ border
+        for raised in (1.0, 1e2, 1e4):
+            factor, failure = dpotrf(corner + np.diag(raised * ridge))
+            if not failure:
+                break
+        else:
+            return False
+        if size > len(self._triangle):
+            larger = np.zeros((size + size // 4 + 16,) * 2, order="F")
+            larger[:old, :old] = self._triangle[:old, :old]
+            self._triangle = larger
+        if old:
+            self._triangle[:old, old:size] = border
+        self._triangle[old:size, old:size] = factor
+        self.rows = rows
+        return True
+
+    def delete(self, is_leaving: Mask) -> None:
+        """The rows before the first that leaves keep their part of the factor."""
+        leaving = is_leaving.nonzero()[0]
+        if not len(leaving):
+            return
+        first, size, triangle = leaving[0], len(self.rows) - len(leaving), self._triangle
+        later = first + (~is_leaving[first:]).nonzero()[0]
+        if len(later):
+            columns = triangle.T[later, : len(self.rows)]  # one in each row
+            corner, spilt = columns.take(later, axis=1).T, columns.take(leaving, axis=1).T
+            block = min(len(later), 8)
+            triangle[:first, first:size] = columns[:, :first].T
+            triangle[first:size, first:size] = dtpqrt(0, block, corner, spilt, 1, 1)[0]
+        triangle[size : len(self.rows), :] = 0.0
+        self.rows = self.rows[~is_leaving]
+
+    @property
+    def triangle(self) -> Array:
+        """R."""
+        return self._triangle[: len(self.rows), : len(self.rows)]
+
+    def forward(self, right_sides: Array) -> Array:
+        """Solve with ``R.T``."""
+        return dtrtrs(self._triangle[:, : len(self.rows)], right_sides, trans=1)[0]
+
+    def backward(self, right_side: Array) -> Array:
+        """Solve with R."""
+        return dtrtrs(self._triangle[:, : len(self.rows)], right_side)[0]
+
+
+class Products(Protocol):
+    """The inner products of a QP's rows, over `scale`. They know each row by its slot."""
+
+    scale: float
+    slots: Indices  # of the rows
+    factor: ActiveFactor
+
+    def between(self, slots: Indices, others: Indices) -> Array: ...
+
+    def times(self, y: Array) -> Array:
+        """The true Gram matrix times y, both by rows and not by slots."""
+
+
+class FreshProducts:
+    """Those of one QP. Of short rows only the products that are asked for are formed."""
+
+    def __init__(self, rows: Array | WideRows) -> None:
+        self.scale = 1.0
+        self.slots = np.arange(rows.shape[0])
+        self.factor = ActiveFactor()
+        self._rows = rows
+
+    def between(self, slots: Indices, others: Indices) -> Array:
+        if isinstance(self._rows, WideRows):
+            return self._rows.gram[slots].take(others, axis=1)
+        rows = self._rows[others]
+        return (rows if len(slots) == len(others) else self._rows[slots]) @ rows.T
+
+    def times(self, y: Array) -> Array:
+        if isinstance(self._rows, WideRows):
+            return self._rows.gram @ y
+        return self._rows @ (y @ self._rows)
+
+
+class KeptProducts:
+    """Those of one QP after another, in a diagonal metric that mostly changes by a scalar only."""
+
+    def __init__(self) -> None:
+        self.scale = 1.0
+        self.slots = np.zeros(0, np.intp)
+        self.factor = ActiveFactor()
+        self.gram = np.zeros((0, 0))  # by slots
+        self._serials = np.zeros(0, np.intp)  # of the row in each slot, or 0
+        self._others = np.zeros((0, 0))  # the last rows that came without a serial number
+        self._weights = np.zeros(0)  # of the variables in `gram`
+
+    def between(self, slots: Indices, others: Indices) -> Array:
+        return self.gram[slots].take(others, axis=1)
+
+    def times(self, y: Array) -> Array:
+        in_slots = np.zeros(len(self.gram))
+        in_slots[self.slots] = self.scale * y
+        return (self.gram @ in_slots)[self.slots]
+
+    def update(self, cuts: Array, serials: Indices, others: Array, weights: Array) -> None:
+        """Hold the products ``(row * weights) @ other_row`` of the cuts and then the other rows.
+
+        A cut's serial number is positive, and is never given to another cut.
+        """
+        serials = np.concatenate([serials, -1 - np.arange(len(others))])
+        if not self._is_proportional(weights):
+            return self._rebuild(cuts, serials, others, weights)
+        self.scale = float(weights[0] / self._weights[0])
+        if not np.array_equal(others, self._others):
+            self._serials[self._serials < 0] = 0
+            self._others = others.copy()
+        order = self._serials.argsort()
+        slots = order[self._serials.searchsorted(serials, sorter=order).clip(max=len(order) - 1)]
+        new = (self._serials[slots] != serials).nonzero()[0]
+        if 2 * len(new) > len(serials):
+            return self._rebuild(cuts, serials, others, weights)
+        self.slots = self._place(slots, new)
+        self._serials[:] = 0
+        self._serials[self.slots] = serials
+        if len(new):
+            k = len(cuts)
+            rows = np.vstack([cuts[new[new < k]], others[new[new >= k] - k]]) * self._weights
+            products = np.zeros((len(new), len(self.gram)))
+            products[:, self.slots] = np.hstack([_times(rows, cuts), rows @ others.T])
+            self.gram[self.slots[new]] = products
+            self.gram[:, self.slots[new]] = products.T
+        return None
+
+    def affordable(self, stiffness: Array, ridge: Array) -> Array:
+        """A proximal term near this one for which the products hold, beside the ridge; or itself.
+
+        A new t scales the proximal term but not the ridge, so their sum changes its shape.
+        """
+        if len(self._weights) != len(stiffness):
+            return stiffness
+        lowest = float(((stiffness / _SLACK + ridge) * self._weights).max())
+        highest = float(((stiffness * _SLACK + ridge) * self._weights).min())
+        if lowest > highest:
+            return stiffness
+        scale = min(max(float((stiffness + ridge) @ self._weights) / len(ridge), lowest), highest)
+        return np.maximum(scale / self._weights - ridge, stiffness / _SLACK)
+
+    def _is_proportional(self, weights: Array) -> bool:
+        if len(weights) != len(self._weights):
+            return False
+        ratios = weights / self._weights
+        return bool(ratios.max() <= (1 + 1e-14) * ratios.min())
+
+    def _place(self, slots: Indices, new: Indices) -> Indices:
+        """Give the new rows free slots. The rows that have gone leave the factor."""
+        is_free = np.ones(len(self.gram), dtype=bool)
+        is_free[np.delete(slots, new)] = False
+        self.factor.delete(is_free[self.factor.rows])
+        if (lacking := len(slots) - len(self.gram)) > 0:
+            more = (0, lacking + 16)
+            self.gram = np.pad(self.gram, more)
+            self._serials = np.pad(self._serials, more)
+            is_free = np.pad(is_free, more, constant_values=True)
+        slots[new] = is_free.nonzero()[0][: len(new)]
+        return slots
+
+    def _rebuild(self, cuts: Array, serials: Indices, others: Array, weights: Array) -> None:
+        blocks = (cuts, others) if len(others) else (cuts,)
+        self.gram = WideRows(blocks, np.sqrt(weights), None, np.zeros((len(serials), 0))).gram
+        self.scale = 1.0
+        self.slots = np.arange(len(serials))
+        self.factor = ActiveFactor()
+        self._serials = serials
+        self._others = others.copy()
+        self._weights = weights
+
+
+class Kept(NamedTuple):
+    """What a run hands from one subproblem to the next, with the serial numbers of its cuts."""
+
+    products: KeptProducts
+    serials: Indices
+
+
+@dataclass(frozen=True)
+class KeptRows(WideRows):
+    """Rows whose inner products are known."""
+
+    products: KeptProducts
+
+    @property
+    def norms(self) -> Array:
+        return np.sqrt(self.products.scale * self.products.gram.diagonal()[self.products.slots])
+
+
+def _times(rows: Array, cuts: Array) -> Array:
+    """``rows @ cuts.T``. A product of matrices copies the cuts, which a few rows do not repay."""
+    return rows @ cuts.T if len(rows) > 3 else np.array([cuts @ row for row in rows])
