@@ -30,6 +30,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/lasso.py
 	$(BIN)/python benchmarks/decomposition.py
 	$(BIN)/python benchmarks/least_squares.py
+	$(BIN)/python benchmarks/banded.py
 	$(BIN)/python benchmarks/hock_schittkowski.py
 
 $(BIN)/python:

@@ -1,5 +1,6 @@
 """Nonlinear least squares."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -13,8 +14,11 @@ from bundletr._problem.inputs import require_choice
 from bundletr._problem.oracle import check_callables
 from bundletr._problem.problem import Problem
 from bundletr._problem.terms.algebra import Term
+from subproblems.linalg import dense
 
 from .running import RunOptions, reject_unknown, run
+
+_DENSE_RESULT = 25_000_000  # entries, up to which the result's jac is an array
 
 
 def least_squares(
@@ -48,6 +52,7 @@ def least_squares(
         ``jac(x, *args)`` returns the m by n Jacobian; True if `residuals` returns it as the second
         of a pair; or the library that `residuals` is written in. It is checked against differences
         before the run ends. By default differences take its place, at about 2 n calls each time.
+        A SciPy sparse Jacobian stays sparse, unless it is small.
     method : {"lm", "gauss-newton"}
         Levenberg-Marquardt with Moré's scaling, or Gauss-Newton with a backtracking search.
     bounds : Bounds or sequence of (low, high), optional
@@ -64,6 +69,7 @@ def least_squares(
     Result
         `fun` is half the sum of squares. It also has `residuals`, in their own shape, and the
         m by n `jac`, both at `x`; either is None if the run was cut short before it was known.
+        `jac` is an array, except that a sparse one with m n above 25 million is a ``csr_array``.
 
     Examples
     --------
@@ -91,5 +97,7 @@ def least_squares(
 def _present(solver: FitSolver, result: Result) -> Result:
     best, model, shape = solver.best, solver.model, solver.residuals.shape
     result["residuals"] = None if best is None else best.r.reshape(shape or ())
-    result["jac"] = None if model is None else model.jacobian
+    jac = None if model is None else model.jacobian
+    is_small = jac is not None and math.prod(jac.shape) <= _DENSE_RESULT
+    result["jac"] = dense(jac) if is_small else jac
     return result

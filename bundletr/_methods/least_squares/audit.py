@@ -10,13 +10,13 @@ from .jacobian import USABLE
 from .linear_model import ROUNDINGS, Model
 from .residuals import Residuals, Sample, column_lengths, length
 
-_TRUSTED = 1e-4  # the largest error of a column by differences that is allowed for
-_MARGIN = 30.0  # on an estimate of rounding
-_FURTHER, _ALIKE = 16.0, 3.0  # a curvature must hold over this many steps, within this factor
+TRUSTED = 1e-4  # the largest error of a column by differences that is allowed for
+MARGIN = 30.0  # on an estimate of rounding
+FURTHER, ALIKE = 16.0, 3.0  # a curvature must hold over this many steps, within this factor
 SINGLE = float(np.finfo(np.float32).eps)
 _BELOW, _ABOVE = 1e3, 8.0  # moves on either side of it
-_OUTWARD = 10.0 ** np.arange(1, 25)
-_INWARD = np.r_[0.25 ** np.arange(1, 16), 0.01 ** np.arange(5, 16)]
+OUTWARD = 10.0 ** np.arange(1, 25)
+INWARD = np.r_[0.25 ** np.arange(1, 16), 0.01 ** np.arange(5, 16)]
 
 
 def hides_single_precision(residuals: Residuals, model: Model) -> bool:
@@ -56,7 +56,7 @@ class Audit:
         self._steps, self._bends, self._errors, self._worst_errors = np.array(table).T
         self.is_flat: Mask = np.array([column.is_lost for column in model.columns])
         # A variable near zero has the size that its step shows it to act on.
-        acting = np.where(self._errors < _TRUSTED, self._steps / np.cbrt(model.eps), 0.0)
+        acting = np.where(self._errors < TRUSTED, self._steps / np.cbrt(model.eps), 0.0)
         sizes = np.maximum(np.abs(model.sample.x), acting)
         self._rounding = model.rounding(model.noise_at(model.sample.r, sizes))
 
@@ -64,8 +64,8 @@ class Audit:
         """That of the user's Jacobian which is furthest from the differences, if one is far."""
         model, used = self._model, self._used
         gaps = column_lengths(used.jacobian - model.jacobian)
-        hidden = _MARGIN**2 * length(used.noise) / self._steps
-        allowed = np.where(self.is_flat, 0, _TRUSTED + _ALIKE * self._worst_errors) * model.lengths
+        hidden = MARGIN**2 * length(used.noise) / self._steps
+        allowed = np.where(self.is_flat, 0, TRUSTED + ALIKE * self._worst_errors) * model.lengths
         is_wrong = np.where(self.is_flat, gaps > hidden, (gaps > allowed) & (self._errors < USABLE))
         fractions = is_wrong * gaps / or_one(np.maximum(used.lengths, model.lengths))
         return int(np.argmax(fractions)) if is_wrong.any() else None
@@ -73,10 +73,10 @@ class Audit:
     def better_point(self) -> Sample | None:
         """Look far along each variable that slopes, or whose differences say little."""
         here = self._model.sample
-        is_doubtful = self._is_sloping(self._bends) | (self._errors > _TRUSTED)
+        is_doubtful = self._is_sloping(self._bends) | (self._errors > TRUSTED)
         for index in np.flatnonzero(is_doubtful).tolist():
-            x, moves = here.x[index], self._steps[index] * _OUTWARD
-            for path in (x * _INWARD, x + moves, x - moves):
+            x, moves = here.x[index], self._steps[index] * OUTWARD
+            for path in (x * INWARD, x + moves, x - moves):
                 if (found := self._walk(index, path)) is not here:
                     return found
         return None
@@ -94,24 +94,22 @@ class Audit:
 
     def _is_sloping(self, bends: Array) -> Mask:
         """Which variables can gain more than ``tol**2`` alone, on a parabola within the bounds."""
-        model, x, scales = self._model, self._model.sample.x, self._scales(bends)
-        cosines = model.slopes / model.sample.norm / scales
-        moves = np.clip(-cosines, (model.lower - x) * scales, (model.upper - x) * scales)
-        errors = np.minimum(self._errors, _TRUSTED)
+        model, gains = self._model, self._model.lone_gains(self._scales(bends))
+        errors = np.minimum(self._errors, TRUSTED)
         if self._used is not model and self._used.cosine <= self._tol:  # it need only confirm
             errors = np.minimum(self._worst_errors, USABLE)
-        return ~(-moves * (2 * cosines + moves) <= (self._tol + errors) ** 2 + self._rounding)
+        return ~(gains <= (self._tol + errors) ** 2 + self._rounding)
 
     def _is_curved(self, index: int) -> bool:
         """Whether the value follows the parabola further out. At a kink or in noise it does not."""
         model, here = self._model, self._model.sample
         x, scale = here.x[index], self._scales(self._bends)[index]
         side = 1 if model.upper[index] - x >= x - model.lower[index] else -1
-        reach = _FURTHER * max(self._steps[index], math.sqrt(self._tol**2 + self._rounding) / scale)
+        reach = FURTHER * max(self._steps[index], math.sqrt(self._tol**2 + self._rounding) / scale)
         there = self._residuals.along(here.x, index, x + side * reach)
         move = there.x[index] - x
         rise = -here.gain_to(there) - 2 * move * model.slopes[index] / here.norm
-        return bool(rise < math.inf and rise * _ALIKE > (scale * move) ** 2)
+        return bool(rise < math.inf and rise * ALIKE > (scale * move) ** 2)
 
     def _walk(self, index: int, path: Array) -> Sample:
         """The last point that was clearly lower, before the value rises."""

@@ -9,7 +9,7 @@ from subproblems.trust_region import on_unit_ball
 
 from .residuals import length
 
-_SLACK = 0.1  # Moré's σ: by how much a step may exceed the radius
+SLACK = 0.1  # Moré's σ: by how much a step may exceed the radius
 
 
 def svd(matrix: Array) -> tuple[Array, Array, Array]:
@@ -29,7 +29,7 @@ def damped_step(rows: Array, offset: Array, radius: float) -> Array:
     kept = values > EPS * values.max(initial=0.0)
     values, right, pull = values[kept], right[kept], -left[:, kept].T @ offset
     z = pull / values
-    if length(z) > (1 + _SLACK) * radius:
+    if length(z) > (1 + SLACK) * radius:
         z = radius * on_unit_ball(-pull * values / radius, values**2)[0]
     return right.T @ z
 

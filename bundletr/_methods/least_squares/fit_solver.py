@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy import sparse
 
 from bundletr._driver.solver import Certification, Method, Record
 from bundletr._driver.status import Status, Stop
@@ -12,9 +13,14 @@ from bundletr._problem.problem import Incumbent, Problem
 from subproblems.linalg import EPS, Indices
 
 from .audit import SINGLE, Audit, hides_single_precision
+from .dense_model import DenseModel
+from .directional_check import ignores_small_moves, measured_noise
 from .jacobian import Differences
 from .linear_model import ROUNDINGS, Model
 from .residuals import Residuals, Sample
+from .sparse_audit import SparseAudit
+from .sparse_model import SparseModel
+from .sparse_solver import SparseSolver
 from .step_rules import BacktrackingSteps, Stepper, TrustRegionSteps
 
 _ZERO = Stop(Status.STATIONARY, "The residuals are zero to rounding.")
@@ -48,6 +54,7 @@ class FitSolver:
         self.problem, self.residuals, self._kind, self._tol = problem, residuals, kind, tol
         self._starts = [problem.x0] if warm_start is None else [warm_start.x, problem.x0]
         self._differences = Differences(residuals, problem.x0)
+        self._sparse_solver = SparseSolver()
         self.columns = ("cosine", kind.column)
         self.best: Sample | None = None
         self.model: Model | None = None
@@ -98,7 +105,8 @@ class FitSolver:
     def _lower_the_precision(self) -> bool:
         """Start afresh here, if the residuals turn out coarser than their type says."""
         residuals, here = self.residuals, self._here
-        if residuals.eps >= SINGLE or not hides_single_precision(residuals, here):
+        is_coarse = ignores_small_moves if isinstance(here, SparseModel) else hides_single_precision
+        if residuals.eps >= SINGLE or not is_coarse(residuals, here):
             return False
         residuals.eps = SINGLE
         self._differences = Differences(residuals, self.problem.x0)
@@ -134,10 +142,8 @@ class FitSolver:
         """Unless the Jacobian is not finite there. A budget may end the run half way."""
         earlier = self.model
         self._settle_on(sample, None)
-        if self.residuals.has_jacobian:
-            model = Model(self.residuals, sample, self.residuals.jacobian(sample), None)
-        else:
-            model = self._by_differences(sample, earlier)
+        has_jacobian = self.residuals.has_jacobian
+        model = self._from_jac(sample) if has_jacobian else self._by_differences(sample, earlier)
         if is_finite := bool(np.isfinite(model.lengths).all()):
             self.model = model
         elif earlier is not None:
@@ -148,13 +154,19 @@ class FitSolver:
         self.best, self.model = sample, model
         self.problem.prefer(Incumbent(sample.x, sample.value, 0.0, of_oracles=sample.value))
 
+    def _from_jac(self, sample: Sample) -> Model:
+        jacobian = self.residuals.jacobian(sample)
+        if sparse.issparse(jacobian):
+            return SparseModel(self.residuals, sample, jacobian, self._sparse_solver, self._tol)
+        return DenseModel(self.residuals, sample, jacobian, None)
+
     def _by_differences(self, sample: Sample, near: Model | None) -> Model:
         noise = self.residuals.eps * np.abs(sample.r)
         if near is not None:
             noise = near.noise_at(sample.r, sample.x)
         columns = self._differences.columns(sample, noise)
         jacobian = np.column_stack([column.slope for column in columns])
-        return Model(self.residuals, sample, jacobian, columns)
+        return DenseModel(self.residuals, sample, jacobian, columns)
 
     def _iteration(self, size: float) -> Record:
         here = self._here
@@ -180,12 +192,26 @@ class FitSolver:
 
     def _conclude(self) -> Record | Stop:
         here = self._here
+        if isinstance(here, SparseModel):
+            return self._conclude_sparse(here)
         checked = here if here.columns else self._by_differences(here.sample, here)
         if not np.isfinite(checked.lengths).all():
             return _STALLED
         if self._is_zero(checked):
             return _ZERO
-        audit = Audit(self.residuals, checked, here, self._tol)
+        return self._verdict(Audit(self.residuals, checked, here, self._tol), checked)
+
+    def _conclude_sparse(self, here: Model) -> Record | Stop:
+        """A Jacobian that is too large overstates the rounding, so a zero needs it confirmed."""
+        audit = SparseAudit(self.residuals, here, self.problem.x0, self._tol)
+        if self._is_zero(here) and (
+            audit.check.is_clear
+            or here.sample.norm <= ROUNDINGS * measured_noise(self.residuals, here) < math.inf
+        ):
+            return _ZERO
+        return self._verdict(audit, here)
+
+    def _verdict(self, audit: Audit | SparseAudit, checked: Model) -> Record | Stop:
         if (wrong := audit.wrong_column()) is not None:
             found = f"Column {wrong} of jac disagrees with differences of the residuals."
             return Stop(Status.STALLED, f"{found} Correct it, or leave jac out.")
@@ -196,7 +222,7 @@ class FitSolver:
             return self._iteration(math.nan)
         if not audit.is_stationary():
             return _ZERO if self._is_multiple_root(checked) else _STALLED
-        reason = _ORTHOGONAL if here.cosine <= self._tol else _LEVEL
+        reason = _ORTHOGONAL if self._here.cosine <= self._tol else _LEVEL
         return Stop(Status.STATIONARY, reason + _undetermined(np.flatnonzero(audit.is_flat)))
 
 

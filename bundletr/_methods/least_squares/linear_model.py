@@ -1,28 +1,19 @@
 """The linear model of the residuals at a point, and what rounding leaves of it."""
 
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
-from subproblems.linalg import EPS, Array, Mask, or_one
+from subproblems.linalg import Array, Mask, Matrix, or_one
 
-from .damped_step import svd
 from .jacobian import USABLE, Column
-from .residuals import Residuals, Sample, column_lengths, length
+from .residuals import Residuals, Sample, column_lengths
 
 ROUNDINGS = 4  # that a residual may be off by
-_WORST_ERROR = 1e-7  # that a column is given when the rank is decided
 
 
-class Reduced(NamedTuple):
-    """``|offset + rows @ d|`` is the part of ``|r + J d|`` that the free variables can change."""
-
-    rows: Array
-    offset: Array
-
-
-class Model:
+class Model(ABC):
     """``r + J d``. Gains are fractions of the value, so that they have no unit.
 
     Attributes
@@ -32,7 +23,7 @@ class Model:
     """
 
     def __init__(
-        self, residuals: Residuals, sample: Sample, jacobian: Array, columns: list[Column] | None
+        self, residuals: Residuals, sample: Sample, jacobian: Matrix, columns: list[Column] | None
     ) -> None:
         self.sample, self.jacobian, self.columns = sample, jacobian, columns
         self.lower, self.upper, self.eps = residuals.lower, residuals.upper, residuals.eps
@@ -50,26 +41,32 @@ class Model:
     def free(self) -> Mask:
         return ~self.is_held & (self.lengths > 0)
 
-    @cached_property
-    def reduced(self) -> Reduced:
-        """Without the directions whose singular values the errors of the Jacobian could explain."""
-        lengths = self.lengths[self.free]
-        left, values, right = svd(self.jacobian[:, self.free] / lengths)
-        errors = self._errors()[:, self.free] / lengths
-        doubts = np.sum((np.abs(left).T @ errors) * np.abs(right), axis=1)
-        kept = values > np.minimum(doubts, _WORST_ERROR) + ROUNDINGS * EPS * values.max(initial=0)
-        rows = values[kept, None] * right[kept] * lengths
-        return Reduced(rows, left[:, kept].T @ self.sample.r)
-
     @property
+    @abstractmethod
     def cosine(self) -> float:
         """Of the angle between the residuals and the span of the free columns."""
-        return length(self.reduced.offset) / (self.sample.norm or 1.0)
+
+    @abstractmethod
+    def step(self, scales: Array, radius: float, lower: Array, upper: Array) -> Array:
+        """The move of the free variables, times their scales, within a radius and limits."""
 
     def noise_at(self, r: Array, x: Array) -> Array:
         """One rounding of each residual's terms, for residuals and variables of these sizes."""
         roundings = self.eps * np.abs(x) * self._is_usable
-        return self.eps * np.abs(r) + np.abs(self.jacobian) @ roundings
+        return self.eps * np.abs(r) + abs(self.jacobian) @ roundings
+
+    def noise_in_x(self) -> Array:
+        """The move of each variable that the rounding of its residuals could stand for."""
+        lengths = or_one(self.lengths)
+        return np.asarray(abs(self.jacobian).T @ (self.noise / self.sample.norm) / lengths) * (
+            self.sample.norm / lengths
+        )
+
+    def lone_gains(self, scales: Array) -> Array:
+        """What each variable gains alone within its bounds, on a parabola of these scales."""
+        x, cosines = self.sample.x, self.slopes / self.sample.norm / scales
+        moves = np.clip(-cosines, (self.lower - x) * scales, (self.upper - x) * scales)
+        return -moves * (2 * cosines + moves)
 
     def gain(self, d: Array) -> float:
         change = self.jacobian @ d / self.sample.norm
@@ -79,10 +76,3 @@ class Model:
         """The gain that rounding can hide."""
         fractions = ROUNDINGS * (self.noise if noise is None else noise) / self.sample.norm
         return float(fractions @ (2 * np.abs(self.sample.r) / self.sample.norm + fractions))
-
-    def _errors(self) -> Array:
-        if self.columns is None:
-            return EPS * np.abs(self.jacobian)
-        steps, truncation = np.array([(c.step, c.truncation) for c in self.columns]).T
-        of_rounding = np.outer(self.noise, 1 / or_one(steps)) * (self.jacobian != 0)
-        return of_rounding + truncation * np.abs(self.jacobian)

@@ -4,14 +4,16 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
+from bundletr._problem.derivatives.autodiff import Differentiable
 from bundletr._problem.domain import OutsideDomain
 from bundletr._problem.inputs import as_jacobian, describe, precision, real_array, require_memory
 from bundletr._problem.problem import Problem
-from subproblems.linalg import EPS, Array
+from subproblems.linalg import EPS, Array, Matrix
 
 _COPIES = 8  # of the Jacobian, that are held at once
+_SMALL = 40_000  # entries, up to which a sparse Jacobian is made dense
 
 
 def length(vector: Array) -> float:
@@ -19,7 +21,12 @@ def length(vector: Array) -> float:
     return float(linalg.norm(vector, check_finite=False))
 
 
-def column_lengths(matrix: Array) -> Array:
+def column_lengths(matrix: Matrix) -> Array:
+    """Of an array or of a CSR matrix."""
+    if sparse.issparse(matrix):
+        sizes, columns, n = np.abs(matrix.data), matrix.indices, matrix.shape[1]
+        sums = np.bincount(columns, sizes, n) + np.finfo(float).tiny
+        return sums * np.sqrt(np.bincount(columns, (sizes / sums[columns]) ** 2, n))
     largest = np.abs(matrix).max(axis=0, initial=np.finfo(float).tiny)
     return largest * np.linalg.norm(matrix / largest, axis=0)
 
@@ -30,7 +37,7 @@ class Sample(NamedTuple):
     x: Array
     r: Array
     norm: float  # infinite where a residual is not finite
-    jacobian: Array | None = None  # if it came with them
+    jacobian: Matrix | None = None  # if it came with them
 
     @property
     def value(self) -> float:
@@ -57,6 +64,7 @@ class Residuals:
         self._problem, self._function, self._jac = problem, function, jac
         self.lower, self.upper = problem.constraints.region.lower, problem.constraints.region.upper
         self.has_jacobian = callable(jac) or bool(jac)
+        self._may_be_sparse = self.has_jacobian and not isinstance(function, Differentiable)
         self.shape: tuple[int, ...] | None = None
         self.eps = EPS
 
@@ -83,7 +91,7 @@ class Residuals:
         moved[index] = coordinate
         return self.at(moved)
 
-    def jacobian(self, sample: Sample) -> Array:
+    def jacobian(self, sample: Sample) -> Matrix:
         """The user's own, with zeros for fixed variables."""
         if sample.jacobian is not None:
             return sample.jacobian
@@ -104,13 +112,33 @@ class Residuals:
         if not r.size:
             raise ValueError("residuals returned an empty array; expected at least one number")
         if self.shape is None and np.isfinite(r).all():
-            n, self.shape = self._problem.n, r.shape
-            what = f"work on a dense {r.size} by {n} Jacobian"
-            require_memory(_COPIES * r.size * n, what, "use minimize on the sum of squares")
+            self.shape = r.shape
+            if not self._may_be_sparse:
+                self._require_room(r.size)
         if self.shape is not None and r.shape != self.shape:
             raise ValueError(f"residuals returned shape {r.shape}; expected {self.shape} as before")
 
-    def _matrix(self, given: Any, sample: Sample) -> Array:
-        name = "the Jacobian from jac"
-        matrix = as_jacobian(real_array(given, name), len(sample.r), self._problem.shape, name)
+    def _require_room(self, m: int) -> None:
+        n, remedy = self._problem.n, "give a sparse jac, or use minimize on the sum of squares"
+        require_memory(_COPIES * m * n, f"work on a dense {m} by {n} Jacobian", remedy)
+
+    def _matrix(self, given: Any, sample: Sample) -> Matrix:
+        name, m, n = "the Jacobian from jac", len(sample.r), self._problem.n
+        if sparse.issparse(given) and m * n > _SMALL:
+            return self._sparse_matrix(given, (m, n), name)
+        self._require_room(m)
+        matrix = as_jacobian(real_array(given, name), m, self._problem.shape, name)
         return np.where(self.lower < self.upper, matrix, 0.0)
+
+    def _sparse_matrix(self, given: Any, shape: tuple[int, int], name: str) -> Matrix:
+        """A float64 copy in CSR, with no repeated entries and no stored zeros."""
+        if given.shape != shape:  # a view without memory stands in for the check of the axes
+            as_jacobian(np.broadcast_to(0.0, given.shape), shape[0], self._problem.shape, name)
+            given = given.reshape(shape)
+        matrix = sparse.csr_array(given, copy=True)
+        matrix.data = real_array(matrix.data, name)
+        matrix.sum_duplicates()
+        if (is_fixed := self.lower == self.upper).any():
+            matrix.data[is_fixed[matrix.indices]] = 0.0
+        matrix.eliminate_zeros()
+        return matrix

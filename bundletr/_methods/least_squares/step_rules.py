@@ -8,7 +8,6 @@ import numpy as np
 
 from subproblems.linalg import Array, or_one
 
-from .damped_step import bounded_step
 from .linear_model import Model
 from .residuals import length
 
@@ -98,10 +97,10 @@ class BacktrackingSteps(Stepper):
 
 def _target(model: Model, scales: Array, radius: float) -> Array:
     """Where the model is least within the radius. A variable that meets a bound is put on it."""
-    free, x, (rows, offset) = model.free, model.sample.x, model.reduced
+    free, x = model.free, model.sample.x
     scales, z = or_one(scales), np.zeros(len(x))
     lower, upper = (model.lower - x) * scales, (model.upper - x) * scales
-    z[free] = bounded_step(rows / scales[free], offset, radius, lower[free], upper[free])
+    z[free] = model.step(scales[free], radius, lower[free], upper[free])
     return np.select(
         [z == 0, z == lower, z == upper], [x, model.lower, model.upper], x + z / scales
     )

@@ -1,0 +1,68 @@
+"""Groups of variables that share no residual, so that one call tries each of them alone."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from subproblems.clock import check_time
+from subproblems.linalg import Array, Indices, Matrix
+
+from .linear_model import Model
+from .residuals import Residuals, Sample
+
+_CROWDED = 32  # variables in one residual, beyond which they are not kept apart
+
+
+class Group:
+    """Variables with residuals of their own. Crowded residuals follow the linear model."""
+
+    def __init__(
+        self, residuals: Residuals, model: Model, indices: Indices, own: Matrix, crowded: Matrix
+    ) -> None:
+        self.indices, self._residuals, self._model, self._own = indices, residuals, model, own
+        self._crowded = crowded / model.sample.norm
+
+    def moved_to(self, coordinates: Array) -> Sample:
+        x = self._model.sample.x.copy()
+        x[self.indices] = coordinates
+        return self._residuals.at(x)
+
+    def gains(self, there: Sample) -> Array:
+        """The fraction of the value that each variable's move would remove alone, or NaN."""
+        here, crowded = self._model.sample, self._crowded
+        moves, r = (there.x - here.x)[self.indices], here.r / here.norm
+        change = (there.r - here.r) / here.norm
+        linear = moves * (2 * (crowded.T @ r) + moves * crowded.power(2).sum(axis=0))
+        return np.asarray(-(self._own.T @ (change * (2 * r + change))) - linear)
+
+
+def groups_of(
+    residuals: Residuals, model: Model, indices: Indices, pattern: Matrix
+) -> Iterator[Group]:
+    """Curtis, Powell and Reid's groups of these variables, for a pattern with all the columns."""
+    rows = sparse.csr_array(pattern[:, indices] != 0, dtype=float)
+    is_crowded = np.diff(rows.indptr) > _CROWDED
+    own = sparse.csc_array(sparse.diags_array(1.0 * ~is_crowded) @ rows)
+    crowded = sparse.csc_array(sparse.diags_array(1.0 * is_crowded) @ model.jacobian[:, indices])
+    own.eliminate_zeros()
+    left = np.random.default_rng(0).permutation(len(indices))
+    while len(left):
+        chosen = _independent(own, left)
+        yield Group(residuals, model, indices[chosen], own[:, chosen], crowded[:, chosen])
+        left = left[~np.isin(left, chosen)]
+
+
+def _independent(pattern: Matrix, candidates: Indices) -> Indices:
+    """Luby's maximal set: take the columns that come first in all their rows, and repeat."""
+    chosen = []
+    while len(candidates):
+        check_time()
+        part = pattern[:, candidates]
+        rows, places = part.tocoo().coords
+        first = np.full(part.shape[0], len(candidates))
+        np.minimum.at(first, rows, places)
+        wins = np.bincount(places[first[rows] < places], minlength=len(candidates)) == 0
+        chosen.append(candidates[wins])
+        candidates = candidates[~wins & (part.T @ (part @ wins) == 0)]
+    return np.concatenate(chosen)

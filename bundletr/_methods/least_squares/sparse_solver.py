@@ -1,0 +1,106 @@
+"""Sparse linear least squares: by LSMR while that is quick, and else by factors."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsmr
+
+from subproblems.clock import check_time
+from subproblems.linalg import EPS, Array, Matrix
+
+from .residuals import length
+from .sparse_factors import STABLE, factorize, front_width
+
+_ROUGH = 1e-4  # the share of the residuals, or of their gradient, that a step may leave
+_FEW, _MOST = 100, 20_000  # iterations of LSMR
+_FILL, _SMALL = 4, 4e6  # a dense block may have so many entries for each nonzero, and so many more
+_DAMPINGS = (STABLE, 1e-10, 1e-14)
+_REFINEMENTS = 4
+_ROUNDINGS = 8
+_CONVERGED = (0, 1, 2, 4, 5)  # LSMR's reasons to stop
+
+
+class Solution(NamedTuple):
+    z: Array
+    is_converged: bool
+
+
+class SparseSolver:
+    """Minimizes ``|r + matrix @ z|**2 + |damping * z|**2``, for columns no longer than 1.
+
+    One serves a whole run, and remembers at which damping LSMR was too slow.
+    """
+
+    def __init__(self) -> None:
+        self._width: int | None = None
+        self._slow_at = -math.inf
+
+    def solve(self, matrix: Matrix, r: Array, damping: float = 0.0) -> Solution:
+        """Well enough for a step."""
+        slope = length(matrix.T @ r) / (length(r) or 1.0)
+        return self._solve(matrix, r, damping, max(_ROUGH * slope, EPS))
+
+    def solve_fully(self, matrix: Matrix, r: Array) -> Solution:
+        """Until the gradient is lost in rounding, so that small singular values count too."""
+        return self._solve(matrix, r, 0.0, EPS)
+
+    def _solve(self, matrix: Matrix, r: Array, damping: float, tol: float) -> Solution:
+        size, found = length(r), Solution(np.zeros(matrix.shape[1]), False)
+        if not (size and matrix.nnz):
+            return Solution(found.z, True)
+        r = r / size
+        if self._width is None:
+            found = _iterated(matrix, r, damping, tol, _FEW)
+            if not found.is_converged:
+                self._width = front_width(matrix)
+        if self._width is not None:
+            fits = self._width**2 <= _FILL * matrix.nnz + _SMALL
+            if damping > self._slow_at:  # iterate for about as long as factors would take
+                found = _iterated(matrix, r, damping, tol, _FEW + self._width if fits else _MOST)
+            if fits and not found.is_converged:
+                self._slow_at = max(self._slow_at, damping)
+                found = _factored(matrix, r, damping) or found
+        return Solution(size * found.z, found.is_converged)
+
+
+def _iterated(matrix: Matrix, r: Array, damping: float, tol: float, most: int) -> Solution:
+    def times(z: Array) -> Array:
+        check_time()
+        return np.asarray(matrix @ z)
+
+    operator = LinearOperator(matrix.shape, times, matrix.T.dot, dtype=float)
+    z, reason = lsmr(operator, -r, damping, atol=tol, btol=_ROUGH, conlim=0, maxiter=most)[:2]
+    return Solution(z, reason in _CONVERGED)
+
+
+def _factored(matrix: Matrix, r: Array, damping: float) -> Solution | None:
+    if not damping:
+        return _undamped(matrix, r)
+    solve = factorize(matrix, max(damping, _DAMPINGS[-1]))
+    return Solution(z, True) if solve and np.isfinite(z := solve(r)).all() else None
+
+
+def _undamped(matrix: Matrix, r: Array) -> Solution:
+    """Iterated Tikhonov regularization, with less damping for as long as a gradient is left.
+
+    A correction must gain more than the rounding of the matrix explains. That decides the rank.
+    """
+    z, left, sizes = np.zeros(matrix.shape[1]), r, abs(matrix)
+    for damping in _DAMPINGS:
+        solve = factorize(matrix, damping)
+        if solve is None:
+            return Solution(z, False)
+        for _ in range(_REFINEMENTS):
+            correction = solve(left)
+            change = matrix @ correction
+            doubt = _ROUNDINGS * EPS * np.abs(left) @ (sizes @ np.abs(correction))
+            if not -change @ (2 * left + change) > doubt:
+                break
+            z, left = z + correction, left + change
+            if length(left) <= _ROUGH:
+                return Solution(z, True)
+        if length(matrix.T @ left) <= _ROUNDINGS * EPS * length(sizes.T @ np.abs(left)):
+            break
+        del solve  # one set of factors at a time
+    return Solution(z, True)
