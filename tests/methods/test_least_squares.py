@@ -1,7 +1,9 @@
 """least_squares, against published minima, linear algebra and SciPy."""
 
 import pickle
+import tracemalloc
 
+import banded
 import least_squares as nist
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from scipy import optimize, sparse
 
 import bundletr as bt
 from bundletr import least_squares
+from bundletr._methods.least_squares import sparse_solver
 from bundletr._methods.least_squares.damped_step import damped_step
 
 both = pytest.mark.parametrize("method", ["lm", "gauss-newton"])
@@ -347,3 +350,236 @@ def test_partial_result_resumes(calls):
 def test_bad_input(change, words):
     with pytest.raises((TypeError, ValueError), match=words):
         least_squares(**{"residuals": decay, "x0": [1, 1], **change})
+
+
+N = 400  # enough variables for a sparse Jacobian to stay sparse
+
+
+def linear(matrix, data, **limits):
+    x0 = np.zeros(matrix.shape[1])
+    return banded.Case(lambda x: matrix @ x - data, lambda x: matrix, x0, **limits)
+
+
+def separable(function, slope, x0):
+    return banded.Case(function, lambda x: sparse.diags_array(slope(x)), x0)
+
+
+def differences(n):
+    return banded.band(n, [0, 1], [-1, 1])[:-1]
+
+
+@both
+@pytest.mark.parametrize("name", banded.CASES)
+def test_sparse_problems_agree_with_scipy(name, method):
+    case, points = banded.CASES[name](N), []
+    result = banded.ours(case._replace(residuals=recorded(case.residuals, points)), method)
+    peer = banded.scipys(case, method="dogbox", ftol=1e-13, xtol=1e-13, max_nfev=200)
+    assert result.success
+    assert result.fun <= peer.cost * (1 + 1e-10) + 1e-20
+    assert_allclose(result.residuals, peer.fun, atol=1e-4)
+    assert len(points) == result.nfev < 30
+    assert np.max(points) <= case.upper
+    assert type(result.jac) is np.ndarray
+    assert_array_equal(result.jac, case.jac(result.x).toarray())
+
+
+@pytest.mark.parametrize("name", ["Broyden banded", "2-D grid", "a dense row", "a dense column"])
+def test_sparse_memory_and_calls(name):
+    case = banded.CASES[name](10_000)
+    tracemalloc.start()
+    try:
+        result, peak = banded.ours(case), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert result.success
+    assert result.nfev < 30
+    assert isinstance(result.jac, sparse.csr_array)
+    assert peak < 300 * result.jac.nnz
+
+
+@both
+@pytest.mark.parametrize("form", ["coo", "csc", "dia", "lil", "matrix", "single", "pair"])
+def test_sparse_forms(form, method):
+    case = banded.broyden_tridiagonal(N)
+    convert = {"matrix": sparse.csr_matrix, "single": lambda a: a.astype(np.float32)}.get(
+        form, lambda a: a.asformat(form)
+    )
+    changed = case._replace(jac=lambda x: convert(case.jac(x)))
+    if form == "pair":
+        changed = case._replace(residuals=lambda x: (case.residuals(x), case.jac(x)), jac=True)
+    result = banded.ours(changed, method)
+    assert result.success
+    assert np.abs(case.residuals(result.x)).max() < 1e-13
+
+
+@both
+@pytest.mark.parametrize("extra", ["none", "row", "column"])
+def test_sparse_second_differences(extra, method):
+    """The condition number is 4e7, and a parabola solves the equations exactly."""
+    n = 10_000
+    t = np.arange(1, n + 1) / (n + 1)
+    matrix, answer = banded.band(n, [-1, 0, 1], [-1, 2, -1]), t * (1 - t)
+    data = np.full(n, 2 / (n + 1) ** 2)
+    if extra == "row":
+        matrix, data = sparse.vstack([matrix, np.ones((1, n)) / n]), np.r_[data, answer.mean()]
+    if extra == "column":
+        matrix, data = sparse.block_array([[matrix, t[:, None]], [None, [[1]]]]), np.r_[data, 0]
+    result = banded.ours(linear(matrix.tocsr(), data), method)
+    assert result.success
+    assert_allclose(result.x[:n], answer, atol=1e-7)
+
+
+@both
+def test_sparse_singular_and_inconsistent(method):
+    data = np.random.default_rng(0).normal(size=(2, 1999))
+    result = banded.ours(linear(sparse.vstack([differences(2000)] * 2), data.ravel()), method)
+    assert result.success
+    assert_allclose(np.diff(result.x), data.mean(axis=0), atol=1e-5)
+    assert np.abs(result.x).max() < 200
+
+
+@both
+@pytest.mark.parametrize("weight", [1e4, 1e7, 1e10])
+def test_sparse_heavy_rows(weight, method):
+    """They tie each pair of variables, which then take the mean of their data."""
+    data = np.random.default_rng(0).normal(size=N)
+    matrix = sparse.vstack([weight * differences(N)[::2], sparse.eye_array(N)])
+    result = banded.ours(linear(matrix, np.r_[np.zeros(N // 2), data]), method)
+    assert result.success
+    assert_allclose(result.x, data.reshape(-1, 2).mean(axis=1).repeat(2), atol=1e-5)
+
+
+@both
+@pytest.mark.parametrize(("rows", "columns", "size"), [(6, 0, 1), (0, 9, 1e-100), (3, 9, 1e100)])
+def test_sparse_scales(rows, columns, size, method):
+    rng, case = np.random.default_rng(0), banded.broyden_tridiagonal(N)
+    weights, units = (10 ** rng.uniform(-k, k, N) for k in (rows, columns))
+    left, right = sparse.diags_array(size * weights), sparse.diags_array(units)
+    scaled = banded.Case(
+        lambda x: left @ case.residuals(units * x),
+        lambda x: left @ case.jac(units * x) @ right,
+        case.x0 / units,
+    )
+    result = banded.ours(scaled, method)
+    assert result.success
+    assert np.abs(case.residuals(units * result.x)).max() < 1e-10
+
+
+@both
+@pytest.mark.parametrize("weight", [1, 30])
+def test_sparse_bounds_agree_with_nnls(weight, method):
+    data = np.sin(np.arange(N) / 20) + np.random.default_rng(0).normal(size=N)
+    matrix = sparse.vstack([sparse.eye_array(N), weight * differences(N)])
+    data, upper = np.r_[data, np.zeros(N - 1)], np.r_[0, np.full(N - 1, np.inf)]
+    result = banded.ours(linear(matrix, data, lower=0, upper=upper), method)
+    assert result.success
+    assert_allclose(result.x, np.r_[0, optimize.nnls(matrix.toarray()[:, 1:], data)[0]], atol=1e-4)
+
+
+@both
+@pytest.mark.parametrize(
+    ("build", "row", "factor"),
+    [
+        (banded.overdetermined, 123, 0),
+        (banded.overdetermined, 124, 1.01),
+        (banded.overdetermined, N + 123, -1),
+        (banded.overdetermined, 123, 1e20),
+        (banded.bounded, 123, 0.5),
+        (banded.dense_row, N, 0),
+    ],
+)
+def test_one_wrong_sparse_entry_is_named(build, row, factor, method):
+    case = build(N)
+
+    def jac(x):
+        matrix = case.jac(x)
+        matrix[row, 123] *= factor
+        return matrix
+
+    result = banded.ours(case._replace(jac=jac), method)
+    assert result.status == bt.Status.STALLED
+    assert "Column 123 of jac" in result.message
+    assert result.nfev < 2 * N
+
+
+def test_a_wrong_sparse_column_of_a_small_variable_is_named():
+    x0, factors, matrix = np.ones(N), np.ones(N), sparse.vstack([differences(N)] * 2)
+    x0[7], factors[7] = 1e-7, 2
+    data = matrix @ x0 + np.repeat([0.1, -0.1], N - 1)
+    case = linear(matrix, data)._replace(x0=x0, jac=lambda x: matrix * factors)
+    assert "Column 7 of jac" in banded.ours(case).message
+
+
+@pytest.mark.parametrize("factor", [1.2, 1e20])
+def test_a_root_needs_no_right_sparse_jacobian(factor):
+    case = banded.broyden_tridiagonal(N)
+    result = banded.ours(case._replace(jac=lambda x: factor * case.jac(x)))
+    assert result.success == (result.fun < 1e-20) == (factor == 1.2)
+
+
+@both
+@pytest.mark.parametrize(
+    ("function", "slope", "start", "value"),
+    [
+        (lambda x: x**2 + 1, lambda x: 2 * x, 3.0, N / 2),
+        (lambda x: x**2 + np.sign(np.arange(N) - 0.5), lambda x: 2 * x, 0.0, (N - 1) / 2),
+        (lambda x: (x - 1) ** 2, lambda x: 2 * (x - 1), 3.0, 0),
+        (lambda x: x**2, lambda x: 2 * x, 1.0, 0),
+        (lambda x: np.exp(-(x**2)) - 0.5, lambda x: -2 * x * np.exp(-(x**2)), 50.0, 0),
+    ],
+    ids=["vanishing columns", "saddle", "double root", "double root at zero", "plateau"],
+)
+def test_sparse_columns_that_vanish(function, slope, start, value, method):
+    result = banded.ours(separable(function, slope, np.full(N, start)), method)
+    assert result.success
+    assert result.fun == pytest.approx(value, rel=1e-10, abs=1e-25)
+    assert result.nfev < 200
+
+
+def test_unused_sparse_variables_stay_and_are_named():
+    case = banded.of(banded.overdetermined(N), sparse.eye_array(N, 2 * N), -np.ones(2 * N))
+    result = banded.ours(case)
+    assert result.success
+    assert_array_equal(result.x[N:], -1)
+    assert "variables [400, 401" in result.message
+    assert result.nfev < 100
+
+
+@both
+@pytest.mark.parametrize("name", ["wall", "noise", "steps"])
+def test_no_sparse_success_away_from_a_stationary_point(name, method):
+    rng, case = np.random.default_rng(0), banded.overdetermined(N)
+    residuals = {
+        "wall": lambda x: case.residuals(x) if x[5] < -0.9 else np.nan,
+        "noise": lambda x: case.residuals(x) + 1e-3 * rng.normal(size=2 * N),
+        "steps": lambda x: case.residuals(x).round(2),
+    }[name]
+    assert not banded.ours(case._replace(residuals=residuals), method, maxfev=400).success
+
+
+@both
+@pytest.mark.parametrize("dtype", [np.float32, float])
+def test_sparse_single_precision(dtype, method):
+    case = banded.overdetermined(N)
+    coarse = case._replace(residuals=lambda x: case.residuals(np.float32(x)).astype(dtype))
+    result = banded.ours(coarse, method)
+    assert result.success
+    assert_allclose(result.x, banded.scipys(case).x, atol=1e-3)
+
+
+def test_no_success_where_the_linear_solver_cannot_tell(monkeypatch):
+    for name in ("_FIRST", "_MOST"):
+        monkeypatch.setattr(sparse_solver, name, 2)
+    monkeypatch.setattr(sparse_solver, "front_width", lambda _: 10**9)
+    assert banded.ours(banded.overdetermined(N)).status == bt.Status.STALLED
+
+
+def test_bad_sparse_jacobians():
+    case = banded.overdetermined(N)
+    for change, words in [
+        (lambda a: a.T, r"shape \(400, 800\); expected \(800, 400\)"),
+        (lambda a: a * np.nan, "from jac has NaN"),
+        (lambda a: a * 1j, "complex"),
+    ]:
+        with pytest.raises((TypeError, ValueError), match=words):
+            banded.ours(case._replace(jac=lambda x, change=change: change(case.jac(x))))

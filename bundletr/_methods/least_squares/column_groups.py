@@ -21,7 +21,9 @@ class Group:
         self, residuals: Residuals, model: Model, indices: Indices, own: Matrix, crowded: Matrix
     ) -> None:
         self.indices, self._residuals, self._model, self._own = indices, residuals, model, own
-        self._crowded = crowded / model.sample.norm
+        crowded = crowded / model.sample.norm
+        self._slopes = crowded.T @ (model.sample.r / model.sample.norm)
+        self._squares = crowded.power(2).sum(axis=0)
 
     def moved_to(self, coordinates: Array) -> Sample:
         x = self._model.sample.x.copy()
@@ -30,10 +32,10 @@ class Group:
 
     def gains(self, there: Sample) -> Array:
         """The fraction of the value that each variable's move would remove alone, or NaN."""
-        here, crowded = self._model.sample, self._crowded
+        here = self._model.sample
         moves, r = (there.x - here.x)[self.indices], here.r / here.norm
         change = (there.r - here.r) / here.norm
-        linear = moves * (2 * (crowded.T @ r) + moves * crowded.power(2).sum(axis=0))
+        linear = moves * (2 * self._slopes + moves * self._squares)
         return np.asarray(-(self._own.T @ (change * (2 * r + change))) - linear)
 
 

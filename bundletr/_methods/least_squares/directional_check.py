@@ -75,7 +75,7 @@ class DirectionalCheck:
         steps = np.minimum(steps, np.maximum(below, above) / 2) * self._random.uniform(0.5, 1, n)
         has_room = steps <= np.minimum(below, above)
         central = has_room * steps * self._random.choice([-1, 1], n)
-        inward = ~has_room * np.where(above > below, steps, -steps)
+        inward = np.where(has_room, 0.0, np.where(above > below, steps, -steps))
         return [Probe(central, True), Probe(inward, False)]
 
     def _gaps(self, probe: Probe) -> tuple[Array, Array]:
@@ -92,7 +92,7 @@ class DirectionalCheck:
         steady_at, last, was_near = np.full(len(r), np.inf), np.full(len(r), np.nan), ~is_open
         for scale in _SHRINK ** -np.arange(_ROUNDS):
             gaps, second = self._gaps(probe._replace(move=scale * probe.move))
-            is_hidden = np.abs(gaps) <= MARGIN**2 * model.noise
+            is_hidden = np.abs(gaps) <= MARGIN**2 * (model.noise + model.eps * np.abs(second))
             gaps = gaps / scale
             is_open &= ~(np.abs(gaps) <= TRUSTED * changes)
             is_steady = np.abs(gaps - last) < _STEADY * np.abs(gaps)
@@ -118,11 +118,10 @@ class DirectionalCheck:
         return np.asarray(largest * np.sqrt(terms @ np.ones(len(move))))
 
 
-def measured_noise(residuals: Residuals, model: Model) -> float:
-    """The length of the residuals' rounding, from one call and without the Jacobian."""
-    here, fraction = model.sample, np.sqrt(model.eps)
-    change = residuals.at(here.x + fraction * _jitter(model)).r - here.r
-    return float(length(change) * model.eps / fraction)
+def measured_change(residuals: Residuals, model: Model, fraction: float) -> float:
+    """The length of the residuals' move as x changes by about this fraction; 0 if undefined."""
+    there = residuals.at(model.sample.x + fraction * _jitter(model))
+    return length(there.r - model.sample.r) if there.norm < np.inf else 0.0
 
 
 def ignores_small_moves(residuals: Residuals, model: Model) -> bool:

@@ -14,7 +14,7 @@ from subproblems.linalg import EPS, Indices
 
 from .audit import SINGLE, Audit, hides_single_precision
 from .dense_model import DenseModel
-from .directional_check import ignores_small_moves, measured_noise
+from .directional_check import ignores_small_moves, measured_change
 from .jacobian import Differences
 from .linear_model import ROUNDINGS, Model
 from .residuals import Residuals, Sample
@@ -183,7 +183,10 @@ class FitSolver:
     def _is_multiple_root(self, model: Model) -> bool:
         """There the Jacobian vanishes too: compare with the effect of x's last digits."""
         sample, limits = model.sample, math.sqrt(EPS) * np.abs(model.sample.x)
-        pairs = zip(model.columns or (), limits, strict=True)
+        if model.columns is None:
+            change = measured_change(self.residuals, model, ROUNDINGS * EPS)
+            return sample.norm <= min(change, EPS * self._first.norm)
+        pairs = zip(model.columns, limits, strict=True)
         change = max((column.change for column, limit in pairs if column.step <= limit), default=0)
         return sample.norm <= min(change, EPS * self._first.norm)
 
@@ -204,9 +207,10 @@ class FitSolver:
     def _conclude_sparse(self, here: Model) -> Record | Stop:
         """A Jacobian that is too large overstates the rounding, so a zero needs it confirmed."""
         audit = SparseAudit(self.residuals, here, self.problem.x0, self._tol)
+        root = math.sqrt(here.eps)
         if self._is_zero(here) and (
             audit.check.is_clear
-            or here.sample.norm <= ROUNDINGS * measured_noise(self.residuals, here) < math.inf
+            or here.sample.norm <= ROUNDINGS * root * measured_change(self.residuals, here, root)
         ):
             return _ZERO
         return self._verdict(audit, here)

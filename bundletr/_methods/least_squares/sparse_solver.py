@@ -7,18 +7,26 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from subproblems.clock import check_time
-from subproblems.linalg import EPS, Array, Matrix
+from subproblems.linalg import EPS, Array, Matrix, row_norms
 
 from .residuals import length
 from .sparse_factors import STABLE, factorize, front_width
 
 _ROUGH = 1e-4  # the share of the residuals, or of their gradient, that a step may leave
-_FEW, _MOST = 100, 20_000  # iterations of LSMR
+_FINE, _UNEVEN = 1e-14, 1e3  # that share, if the lengths of the rows differ by this factor
+_FEW, _FIRST, _MOST = 20, 100, 20_000  # iterations of LSMR
 _FILL, _SMALL = 4, 4e6  # a dense block may have so many entries for each nonzero, and so many more
 _DAMPINGS = (STABLE, 1e-10, 1e-14)
 _REFINEMENTS = 4
 _ROUNDINGS = 8
 _CONVERGED = (0, 1, 2, 4, 5)  # LSMR's reasons to stop
+
+
+class Goal(NamedTuple):
+    """A solve ends once either length is reached, relative to that of the residuals."""
+
+    residuals: float
+    gradient: float
 
 
 class Solution(NamedTuple):
@@ -39,49 +47,59 @@ class SparseSolver:
     def solve(self, matrix: Matrix, r: Array, damping: float = 0.0) -> Solution:
         """Well enough for a step."""
         slope = length(matrix.T @ r) / (length(r) or 1.0)
-        return self._solve(matrix, r, damping, max(_ROUGH * slope, EPS))
+        share = _share(matrix)
+        return self._solve(matrix, r, damping, Goal(share, max(share * slope, EPS)))
 
     def solve_fully(self, matrix: Matrix, r: Array) -> Solution:
         """Until the gradient is lost in rounding, so that small singular values count too."""
-        return self._solve(matrix, r, 0.0, EPS)
+        return self._solve(matrix, r, 0.0, Goal(_share(matrix), EPS))
 
-    def _solve(self, matrix: Matrix, r: Array, damping: float, tol: float) -> Solution:
+    def _solve(self, matrix: Matrix, r: Array, damping: float, goal: Goal) -> Solution:
         size, found = length(r), Solution(np.zeros(matrix.shape[1]), False)
         if not (size and matrix.nnz):
             return Solution(found.z, True)
         r = r / size
         if self._width is None:
-            found = _iterated(matrix, r, damping, tol, _FEW)
+            found = _iterated(matrix, r, damping, goal, _FIRST)
             if not found.is_converged:
                 self._width = front_width(matrix)
         if self._width is not None:
             fits = self._width**2 <= _FILL * matrix.nnz + _SMALL
             if damping > self._slow_at:  # iterate for about as long as factors would take
-                found = _iterated(matrix, r, damping, tol, _FEW + self._width if fits else _MOST)
+                most = _FEW + 2 * self._width if fits else _MOST
+                found = _iterated(matrix, r, damping, goal, most)
             if fits and not found.is_converged:
                 self._slow_at = max(self._slow_at, damping)
-                found = _factored(matrix, r, damping) or found
+                found = _factored(matrix, r, damping, goal) or found
         return Solution(size * found.z, found.is_converged)
 
 
-def _iterated(matrix: Matrix, r: Array, damping: float, tol: float, most: int) -> Solution:
+def _share(matrix: Matrix) -> float:
+    """A rough solution would ignore the light rows."""
+    lengths = row_norms(matrix)
+    lengths = lengths[lengths > 0]
+    is_uneven = len(lengths) and lengths.max() > _UNEVEN * np.quantile(lengths, 0.1)
+    return _FINE if is_uneven else _ROUGH
+
+
+def _iterated(matrix: Matrix, r: Array, damping: float, goal: Goal, most: int) -> Solution:
     def times(z: Array) -> Array:
         check_time()
         return np.asarray(matrix @ z)
 
     operator = LinearOperator(matrix.shape, times, matrix.T.dot, dtype=float)
-    z, reason = lsmr(operator, -r, damping, atol=tol, btol=_ROUGH, conlim=0, maxiter=most)[:2]
+    z, reason = lsmr(operator, -r, damping, goal.gradient, goal.residuals, 0, most)[:2]
     return Solution(z, reason in _CONVERGED)
 
 
-def _factored(matrix: Matrix, r: Array, damping: float) -> Solution | None:
+def _factored(matrix: Matrix, r: Array, damping: float, goal: Goal) -> Solution | None:
     if not damping:
-        return _undamped(matrix, r)
+        return _undamped(matrix, r, goal)
     solve = factorize(matrix, max(damping, _DAMPINGS[-1]))
     return Solution(z, True) if solve and np.isfinite(z := solve(r)).all() else None
 
 
-def _undamped(matrix: Matrix, r: Array) -> Solution:
+def _undamped(matrix: Matrix, r: Array, goal: Goal) -> Solution:
     """Iterated Tikhonov regularization, with less damping for as long as a gradient is left.
 
     A correction must gain more than the rounding of the matrix explains. That decides the rank.
@@ -98,7 +116,7 @@ def _undamped(matrix: Matrix, r: Array) -> Solution:
             if not -change @ (2 * left + change) > doubt:
                 break
             z, left = z + correction, left + change
-            if length(left) <= _ROUGH:
+            if length(left) <= goal.residuals:
                 return Solution(z, True)
         if length(matrix.T @ left) <= _ROUNDINGS * EPS * length(sizes.T @ np.abs(left)):
             break

@@ -11,8 +11,12 @@ from .damped_step import SLACK, damped_step
 from .residuals import length
 from .sparse_solver import SparseSolver
 
-_DAMPINGS, _FACES, _HALVINGS = 4, 10, 60  # the most that one step tries
+Box = tuple[Array, Array]  # the lower and the upper limits
+
+_DAMPINGS, _FACES = 4, 10  # the most that one step tries
+_FRACTIONS = 0.25 ** np.arange(25)
 _ENOUGH = 0.9  # of the gain that is to be had
+_NEAR = 0.25  # of the radius: a damped step that misses it by less has the right damping
 
 
 class SparseSteps:
@@ -25,27 +29,61 @@ class SparseSteps:
         self._full = solver.solve(matrix, r).z if full is None else full
 
     def bounded(self, radius: float, lower: Array, upper: Array) -> Array:
+        """Never worse than a projected gradient step."""
+        aim, box = self._damped(radius), (lower, upper)
+        z = np.clip(aim, lower, upper)
+        if (z == aim).all() or self._gain(z) >= _ENOUGH * self._gain(aim) > 0:
+            return z
+        best, is_enough = self._by_exchanges(aim, radius, box)
+        if not is_enough:
+            best = max(best, self._by_descent(aim, radius, box), key=self._gain)
+        return max(best, self._towards(0 * z, self._steepest(radius), box), key=self._gain)
+
+    def _by_exchanges(self, aim: Array, radius: float, box: Box) -> tuple[Array, bool]:
         """Fix all variables that pass a limit, free those that pull away from one, and aim again.
 
-        That need not descend, so the best point is kept, and a projected gradient step competes.
+        That is quick but need not descend: the best point is returned, and whether it will do.
         """
-        aim = self._damped(radius)
-        z = np.clip(aim, lower, upper)
-        is_fixed, enough = z != aim, _ENOUGH * self._gain(aim)
-        if not is_fixed.any() or self._gain(z) >= enough:
-            return z
-        best = max(self._projected(aim, lower, upper), z, key=self._gain)
+        best = z = np.clip(aim, *box)
+        is_fixed = z != aim
         for _ in range(_FACES):
             aim = self._on_face(z, is_fixed, radius)
-            z = np.clip(aim, lower, upper)
+            z, gradient = np.clip(aim, *box), self._gradient_at(aim)
             best = max(best, z, key=self._gain)
-            gradient = self._matrix.T @ (self._r + self._matrix @ aim)
-            was_fixed = is_fixed
-            is_fixed = (z != aim) | (is_fixed & (z == np.where(gradient > 0, lower, upper)))
-            if self._gain(z) >= _ENOUGH * self._gain(aim) > 0 or (is_fixed == was_fixed).all():
+            stays = is_fixed & (z == np.where(gradient > 0, *box))
+            is_settled = (stays == is_fixed).all()
+            if self._gain(z) >= _ENOUGH * self._gain(aim) > 0 and is_settled:
+                return best, True
+            if is_settled and (z == aim).all():
                 break
-        best = max(best, self._projected(self._steepest(radius), lower, upper), key=self._gain)
-        return best
+            is_fixed = stays | (z != aim)
+        return best, False
+
+    def _by_descent(self, aim: Array, radius: float, box: Box) -> Array:
+        """Search along the projected step, fix the variables that it stops, and aim again."""
+        z, is_fixed = np.zeros(len(aim)), np.zeros(len(aim), dtype=bool)
+        for _ in range(_FACES):
+            z = self._towards(z, aim, box)
+            met = (z != aim) & (z == np.where(aim < z, *box))
+            if not met.any():
+                break
+            is_fixed |= met
+            aim = self._on_face(z, is_fixed, radius)
+        return z
+
+    def _towards(self, z: Array, aim: Array, box: Box) -> Array:
+        """Backtrack along the projection of the way to `aim`, at most to the first limit on it."""
+        limits, move = np.clip(aim, *box), aim - z
+        fractions = np.where(limits != aim, (limits - z) / move, 1.0)
+        first, gain, gradient = fractions.min(), self._gain(z), self._gradient_at(z)
+        for fraction in _FRACTIONS[first < _FRACTIONS]:
+            there = np.clip(z + fraction * move, *box)
+            if self._gain(there) - gain > (1 - _ENOUGH) * abs(gradient @ (there - z)):
+                return there
+        return np.where(fractions == first, limits, np.clip(z + first * move, *box))
+
+    def _gradient_at(self, z: Array) -> Array:
+        return np.asarray(self._matrix.T @ (self._r + self._matrix @ z))
 
     @cached_property
     def _gradient(self) -> Array:
@@ -67,6 +105,8 @@ class SparseSteps:
                 return z
             damping = np.sqrt(max(-change @ (self._r + change), 0.0)) / length(z)
             directions.append(self._solver.solve(self._matrix, self._r, damping).z)
+            if abs(length(directions[-1]) - radius) <= _NEAR * radius:
+                break
             best = gain
         return self._within(directions, radius)
 
@@ -86,11 +126,3 @@ class SparseSteps:
         direction = -self._gradient / (slope or 1.0)
         curvature = length(self._matrix @ direction) ** 2
         return direction * (min(radius, slope / curvature) if curvature else 0.0)
-
-    def _projected(self, aim: Array, lower: Array, upper: Array) -> Array:
-        """Backtrack along the projection of a step, until it gains a share of its slope."""
-        for _ in range(_HALVINGS):
-            z, aim = np.clip(aim, lower, upper), aim / 2
-            if self._gain(z) >= -(1 - _ENOUGH) * self._gradient @ z >= 0:
-                break
-        return z
