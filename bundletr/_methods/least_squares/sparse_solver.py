@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
 from subproblems.clock import check_time
-from subproblems.linalg import EPS, Array, Matrix, row_norms
+from subproblems.linalg import EPS, Array, Matrix
 
 from .residuals import length
 from .sparse_factors import STABLE, factorize, front_width
@@ -76,7 +76,7 @@ class SparseSolver:
 
 def _share(matrix: Matrix) -> float:
     """A rough solution would ignore the light rows."""
-    lengths = row_norms(matrix)
+    lengths = abs(matrix) @ np.ones(matrix.shape[1])
     lengths = lengths[lengths > 0]
     is_uneven = len(lengths) and lengths.max() > _UNEVEN * np.quantile(lengths, 0.1)
     return _FINE if is_uneven else _ROUGH
