@@ -1,11 +1,10 @@
 """The solver's own time over the oracle's, on large problems, at default options."""
 
 import argparse
-import os
 import time
 
 import numpy as np
-from field_problems import FROM_FILES, GENERATED, FieldProblem, Oracle
+from field_problems import FROM_FILES, GENERATED, FieldProblem, Oracle, has_data
 
 import bundletr as bt
 
@@ -47,7 +46,7 @@ def main() -> None:
     parser.add_argument("--qp", default="auto")
     parser.add_argument("--time-limit", type=float, default=120.0)
     arguments = parser.parse_args()
-    if "BUNDLETR_DATA" not in os.environ:
+    if not has_data():
         print("BUNDLETR_DATA names no data folder: the road networks and theta1 are left out.")
         every = GENERATED
     print("| problem | n | oracles | status | error | calls | seconds | solver / oracle |")

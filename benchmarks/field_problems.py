@@ -78,16 +78,18 @@ def support_vectors(words: int, seed: int) -> FieldProblem:
     return _with_a_peer([hinge_loss], bt.Quadratic(1), words, peer, samples, labels)
 
 
-def _l1_logistic(samples: Any, labels: np.ndarray, weight: float, sites: int) -> FieldProblem:
+def l1_logistic(samples: Any, labels: np.ndarray, weight: float, sites: int) -> FieldProblem:
     size = len(labels) // sites
     spans = [slice(first, first + size) for first in range(0, len(labels), size)]
     oracles = [partial(_logistic_loss, samples[span], labels[span]) for span in spans]
     peer = LogisticRegression(C=1 / weight, l1_ratio=1, solver="liblinear", **_LIBLINEAR)
+    if peer.get_params().get("penalty") == "l2":  # before scikit-learn 1.8, l1_ratio is not enough
+        peer.set_params(penalty="l1")
     return _with_a_peer(oracles, bt.L1(weight), samples.shape[1], peer, samples, labels)
 
 
 def sparse_logistic(seed: int) -> FieldProblem:
-    return _l1_logistic(*documents(20_000, seed), weight=1, sites=1)
+    return l1_logistic(*documents(20_000, seed), weight=1, sites=1)
 
 
 def federated(seed: int) -> FieldProblem:
@@ -95,7 +97,7 @@ def federated(seed: int) -> FieldProblem:
     rng = np.random.default_rng(seed)
     samples = rng.normal(size=(10_000, 500))
     labels = np.sign(samples[:, rng.permutation(500)[:50]].sum(axis=1) + 0.1)
-    return _l1_logistic(samples, labels, weight=5, sites=10)
+    return l1_logistic(samples, labels, weight=5, sites=10)
 
 
 def multiclass(seed: int) -> FieldProblem:
@@ -119,6 +121,11 @@ def multiclass(seed: int) -> FieldProblem:
 
 
 # Traffic assignment: the dual in the prices of the links
+
+
+def has_data() -> bool:
+    folder = Path(os.environ.get("BUNDLETR_DATA", ""))
+    return (folder / "tntp").is_dir() and (folder / "sdplib").is_dir()
 
 
 def _read(*parts: str) -> str:

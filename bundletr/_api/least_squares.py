@@ -10,7 +10,7 @@ from bundletr._driver.loop import Step
 from bundletr._driver.result import Result
 from bundletr._methods.least_squares.fit_solver import METHODS, FitSolver
 from bundletr._problem.batch import BlackBox
-from bundletr._problem.inputs import require_choice
+from bundletr._problem.inputs import memory_size, require_choice
 from bundletr._problem.oracle import check_callables
 from bundletr._problem.problem import Problem
 from bundletr._problem.terms.algebra import Term
@@ -18,7 +18,8 @@ from subproblems.linalg import dense
 
 from .running import RunOptions, reject_unknown, run
 
-_DENSE_RESULT = 25_000_000  # entries, up to which the result's jac is an array
+# Programs expect the result's jac as an array wherever a dense run fits, at these bytes each.
+_DENSE_RUN = 64
 
 
 def least_squares(
@@ -69,7 +70,7 @@ def least_squares(
     Result
         `fun` is half the sum of squares. It also has `residuals`, in their own shape, and the
         m by n `jac`, both at `x`; either is None if the run was cut short before it was known.
-        `jac` is an array, except that a sparse one with m n above 25 million is a ``csr_array``.
+        `jac` is an array, or a ``csr_array`` if it is sparse and 64 m n bytes exceed the memory.
 
     Examples
     --------
@@ -98,6 +99,6 @@ def _present(solver: FitSolver, result: Result) -> Result:
     best, model, shape = solver.best, solver.model, solver.residuals.shape
     result["residuals"] = None if best is None else best.r.reshape(shape or ())
     jac = None if model is None else model.jacobian
-    is_small = jac is not None and math.prod(jac.shape) <= _DENSE_RESULT
+    is_small = jac is not None and _DENSE_RUN * math.prod(jac.shape) <= memory_size()
     result["jac"] = dense(jac) if is_small else jac
     return result

@@ -79,9 +79,9 @@ WORTH_A_CALL = 0.8
 # decide, and else the second. A long radius sees through nearly collinear data, but takes values
 # of t that only a plain QP in few variables resolves.
 LONG_RADII, SHORT_RADII, FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
-# An attempt at a proof may take this fraction of the trials that found the value, plus the second
-# number, which spares the runs that are short anyway. Then the ordinary steps go on, until they
-# predict the third fraction of what they did. Tuned.
+# An attempt at a proof may take this fraction of the trials that found the value, or of n, plus the
+# second number, which spares the runs that are short anyway. Then the ordinary steps go on, until
+# they predict the third fraction of what they did. Tuned.
 FIRST_ATTEMPT, FREE_TRIALS, BETTER_CENTRE = 0.5, 40, 0.1
 # Once the proof has cost this multiple of those trials, its radius shrinks by the second factor,
 # down to 1. There it may take the third multiple of those trials and n, as it can need n cuts.

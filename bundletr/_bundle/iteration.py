@@ -117,7 +117,7 @@ class BundleIteration:
         # Step 5, continued. Move the centre, and take the linearization errors there.
         if kind is Kind.SERIOUS:
             self.move_centre(point)
-        self.stopping.note_trial(self.centre.value, self.tolerance)
+        self.stopping.note_trial(self.centre.value, self.problem.best, self.tolerance)
         return self.record(kind, forecast.decrease, forecast.beta, step.t)
 
     # The operations of a step. The safeguards, and the methods that are built on this one, use them
@@ -215,12 +215,9 @@ class BundleIteration:
             return self._restart(step)
         if not self.merit.is_feasible:
             return step
-        if self.is_convex and not self.stabilization.is_prescribed:
-            if self.stopping.budget.is_exhausted:
-                return last_checks.stall(self, endings.NO_PROOF)
-            if t := self.stopping.budget.remedy():
-                self.forget_setbacks(t)
-                step = self.stabilization.propose(self.solve, self._situation)
+        if self.stopping.budget.is_exhausted and self.is_convex:
+            return last_checks.stall(self, endings.NO_PROOF)
+        step = self._within_the_budget(step)
         if self.stopping.is_locally_proven(step, self.model, self.metric, self.tolerance):
             return self._conclude(step)
         if self.stopping.is_worth_a_usual_step(step, self.tolerance):
@@ -228,6 +225,14 @@ class BundleIteration:
         if self.checks.is_wrong:
             return endings.WRONG_SUBGRADIENT
         return self._look_ahead(step)
+
+    def _within_the_budget(self, step: MasterStep) -> MasterStep:
+        """Go back to ordinary steps if an attempt at a proof has gone on too long."""
+        may_change_t = self.is_convex and not self.stabilization.is_prescribed
+        if not (may_change_t and (t := self.stopping.budget.remedy())):
+            return step
+        self.forget_setbacks(t)
+        return self.stabilization.propose(self.solve, self._situation)
 
     def _look_ahead(self, step: MasterStep) -> MasterStep | Stop:
         """A small decrease may only mean a small t, so see what longer steps would predict."""

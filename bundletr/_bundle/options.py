@@ -60,8 +60,9 @@ class BundleTrustRegion(Method):
         The form of the variable metric. "auto" is full up to 500 variables, or up to 100 with
         known terms, nonlinear constraints, or many bounds or rows; it is diagonal beyond that.
     max_cuts : int, optional
-        The most cuts kept, at least 2. By default ``2 n + 50``, but no more than 500, and fewer,
-        down to 50, where they would hold over a million numbers; and 6 more for each further model.
+        The most cuts kept, at least 2. By default ``2 n + 50``, and 6 more for each further model.
+        Beyond 500 cuts or a million numbers, the bundle grows only with the cuts that have weight,
+        to at most 1,500 cuts or 160 MB; it can always hold 50.
     max_models : int, optional
         The most cutting-plane models for a sum of black boxes; neighbours share one. By default
         50, and fewer where a round's cuts would hold over 100,000 numbers or `max_cuts` is small.

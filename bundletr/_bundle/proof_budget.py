@@ -12,7 +12,7 @@ from . import constants
 
 
 class ProofBudget:
-    """Counts the trials since the value at the centre last fell by the tolerance.
+    """Counts the trials since the best feasible value last fell by the tolerance.
 
     Attributes
     ----------
@@ -25,7 +25,7 @@ class ProofBudget:
     def __init__(self, radii: tuple[float, float], n: int) -> None:
         self.radii = radii
         self.is_reduced = False
-        self._n = n
+        self._kinks = min(n, constants.MOST_CUTS)  # that a proof may need a cut for
         self._aim = 1.0  # the factor on the decrease that is worth an ordinary step
         self._value = math.inf  # at the last gain
         self._found = 0  # the trials up to that gain
@@ -33,16 +33,14 @@ class ProofBudget:
         self._attempt = 0  # the trials of the present attempt at a proof; 0 outside one
         self._usual_t = 0.0  # before the stopping test first raised it
 
-    def note_trial(self, value: float, tolerance: Tolerance) -> bool:
-        """Given the value at the centre after it. Return whether that is a gain."""
+    def note_trial(self, value: float, tolerance: Tolerance) -> None:
+        """Given that value after it, which is infinite until a point is feasible."""
         self._spent += 1
         self._attempt += self._attempt > 0
-        if not value < self._value - tolerance.absolute:
-            return False
-        self._value = value
-        self._found += self._spent
-        self._spent = self._attempt = 0
-        return True
+        if value < self._value - tolerance.absolute:
+            self._value = value
+            self._found += self._spent
+            self._spent = self._attempt = 0
 
     def note_attempt(self, t: float) -> None:
         """The stopping test is about to raise this t."""
@@ -56,7 +54,8 @@ class ProofBudget:
 
     def remedy(self) -> float | None:
         """If this attempt has gone on too long, make the next one easier. Return a t to go on."""
-        if self._attempt < constants.FIRST_ATTEMPT * self._found + constants.FREE_TRIALS:
+        allowed = constants.FIRST_ATTEMPT * max(self._found, self._kinks)
+        if self._attempt < allowed + constants.FREE_TRIALS:
             return None
         long, short = self.radii
         if self._spent > constants.PROOF_BUDGET * self._found and long > 1:
@@ -73,5 +72,5 @@ class ProofBudget:
     @property
     def is_exhausted(self) -> bool:
         """Whether even the smallest region has had its time."""
-        most = constants.LAST_ATTEMPT * (self._found + self._n)
+        most = constants.LAST_ATTEMPT * (self._found + self._kinks)
         return self.radii[0] <= 1 and self._attempt > most + constants.FREE_TRIALS

@@ -9,6 +9,7 @@ from enum import Enum, auto
 
 import numpy as np
 
+from bundletr._problem.problem import Incumbent
 from bundletr._problem.tolerance import Tolerance
 from subproblems.linalg import Array
 
@@ -47,6 +48,7 @@ class StoppingTest:
         self._x0 = x0
         self._most_raise = most_raise
         self._fruitless = 0  # trials since a local test began, none of which gained anything
+        self._value = np.inf  # at the centre, at the last gain
 
     def is_worth_a_call(self, step: MasterStep, tolerance: Tolerance) -> bool:
         return max(step.decrease, step.further_gain) > constants.WORTH_A_CALL * tolerance.absolute
@@ -134,9 +136,11 @@ class StoppingTest:
     # Convexified cuts are valid only near the centre, so a large region may never be decided. It
     # shrinks with each trial that gains nothing, down to their own neighbourhood.
 
-    def note_trial(self, value: float, tolerance: Tolerance) -> None:
+    def note_trial(self, value: float, best: Incumbent, tolerance: Tolerance) -> None:
         """Given the value at the centre after it."""
-        if self.budget.note_trial(value, tolerance):
+        self.budget.note_trial(np.inf if best.infeasibility else best.value, tolerance)
+        if value < self._value - tolerance.absolute:
+            self._value = value
             self._fruitless = 0
         elif self._fruitless:
             self._fruitless += 1

@@ -78,9 +78,8 @@ class ScaledQP:
     def solve(self, start: Multipliers, backend: Backend) -> _Solved:
         if self.kept is not None and (solved := self._with_kept_products(start, self.kept)):
             return solved
-        if self.linear is not None:  # it joins the first model
-            cuts = self.cuts + np.outer(self.models.owners == 0, self.linear)
-            return replace(self, cuts=cuts, linear=None, kept=None).solve(start, backend)
+        if self.linear is not None:
+            return self.folded().solve(start, backend)
         if self.factor.ndim == 1 and keeps_sparse(self.region.rows):
             return self._sparse(start, backend)
         is_wide = len(self.factor) > FEW_VARIABLES + 4 * len(self.leeway)
@@ -91,6 +90,13 @@ class ScaledQP:
             fallback = self._dense if len(self.factor) <= _DENSE_FALLBACK else self._sparse
             return fallback(solved.multipliers, backend)
         return self._dense(start, backend)
+
+    def folded(self) -> ScaledQP:
+        """The same QP, with the linear term added to a copy of the first model's cuts."""
+        if self.linear is None:
+            return self
+        cuts = self.cuts + np.outer(self.models.owners == 0, self.linear)
+        return replace(self, cuts=cuts, linear=None, kept=None)
 
     @cached_property
     def _bounded(self) -> Mask:

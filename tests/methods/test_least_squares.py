@@ -384,7 +384,8 @@ def test_sparse_problems_agree_with_scipy(name, method):
 
 
 @pytest.mark.parametrize("name", ["Broyden banded", "2-D grid", "a dense row", "a dense column"])
-def test_sparse_memory_and_calls(name):
+def test_sparse_memory_and_calls(name, monkeypatch):
+    monkeypatch.setattr("bundletr._api.least_squares.memory_size", lambda: 2**30)
     case = banded.CASES[name](10_000)
     tracemalloc.start()
     try:
