@@ -247,6 +247,7 @@ class Bundle:
         `weights` are those of the step just tried, and `errors` are at the centre that it came
         from. A feasibility cut has its slack there, and the QP gets `locality_measures`.
 
+        The bundle is full at its usual size, or at a multiple of the cuts that have weight.
         Cuts that have long had no weight leave. If the bundle is still too full, the oldest cut
         without weight leaves, or else the two lightest of a component merge. Any other rule must
         keep a cut for each component. The method converges as long as the last aggregate stays a

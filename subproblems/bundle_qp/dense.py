@@ -18,7 +18,7 @@ from .wide import WideRows
 _CANNOT_BIND = (
     1e12  # in normalized units, a limit this far away cannot bind and only upsets solvers
 )
-_LARGE = 1e6  # in operations of a first factorization, which sums need several times
+_LARGE = 1e7  # in operations of a first factorization, times the number of models
 _STEEP = 1e6  # with many models and such rows, a solver can cycle for seconds where pivots do not
 
 
@@ -56,7 +56,7 @@ def _repaired(qp: StandardQP, y: Array) -> Answer:
 def _is_large(qp: StandardQP) -> bool:
     """Whether DAQP, which starts each QP afresh, would take longer than pivots in Python."""
     count, n = qp.rows.shape
-    return count * min(count, n) ** 2 * min(qp.models.count, 5) > _LARGE
+    return count * min(count, n) ** 2 * qp.models.count > _LARGE
 
 
 def gram_factor(gram: Array) -> Array:
