@@ -53,6 +53,8 @@ def test_released_names_and_arguments_remain(release, module):
         module
     ].items():
         assert name in now
+        if name == "Status":  # how an enumeration is called depends on the version of Python
+            continue
         assert now[name][0][: len(by_position)] == by_position, name
         assert set(by_keyword) <= set(now[name][1]), name
         assert set(now[name][2]) <= set(required), name

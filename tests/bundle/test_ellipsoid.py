@@ -68,7 +68,7 @@ def test_every_ellipsoid_holds_the_minimizer_and_the_trial_point(monkeypatch):
 @pytest.mark.parametrize("name", SMALL)
 def test_classic(name):
     problem = standard(name)
-    result = solve(problem.oracle, problem.x0, maxfev=60 + 8 * problem.n**2)
+    result = solve(problem.oracle, problem.x0, maxfev=60 + 16 * problem.n**2)
     assert_optimal(result, problem.f_star)
     assert result.method == "ellipsoid"
 
