@@ -34,6 +34,8 @@ CONES = {
 @pytest.mark.parametrize("start", [POINT, np.zeros(3)], ids=["outside", "zeros"])
 @pytest.mark.parametrize("name", CONES)
 def test_each_entry_of_a_cvxpy_constraint_holds_in_its_own_size(name, start):
+    if name == "PowConeND" and cp.__version__.startswith("1.6."):
+        pytest.skip("cvxpy 1.6 cannot itself solve a problem with a single such cone")
     build, least = CONES[name]
     result = bt.minimize(l1_distance(POINT) + bt.CvxpyTerm(build), start)
     assert_optimal(result, least)
