@@ -271,7 +271,7 @@ def _is_wide_and_free(problem: Problem) -> bool:
     """Whether the products of the cuts can be kept: no bound or kink may hold a variable."""
     region, known = problem.constraints.region, problem.objective.known
     has_bounds = np.isfinite(region.lower).any() or np.isfinite(region.upper).any()
-    is_separable = known is None or (known.is_smooth and known.smooth.is_diagonal)
+    is_separable = known is None or known.is_diagonal_quadratic
     has_few_rows = len(region.row_lower) <= constants.MOST_KEPT_ROWS and problem.nonlinear is None
     return problem.n > constants.FEW_VARIABLES and is_separable and has_few_rows and not has_bounds
 

@@ -101,8 +101,13 @@ class Known:
         return not (self.has_domain or self.norms.has_groups or self.norms.weights.any())
 
     @property
+    def is_diagonal_quadratic(self) -> bool:
+        """Whether there is nothing but a ridge and a linear term."""
+        return self.is_smooth and self.smooth.is_diagonal
+
+    @property
     def is_linear(self) -> bool:
-        return self.is_smooth and self.smooth.is_diagonal and not self.smooth.ridge.any()
+        return self.is_diagonal_quadratic and not self.smooth.ridge.any()
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
         """The value, and a subgradient of all but the proxes and cones."""

@@ -9,8 +9,7 @@ from .statement import CompositeQP, CompositeStep, Duals, Minorant
 
 
 def is_separable(qp: CompositeQP) -> bool:
-    is_a_ridge = qp.known.is_smooth and qp.known.smooth.is_diagonal
-    return is_a_ridge and len(qp.errors) > 0 and qp.factor.ndim == 1
+    return qp.known.is_diagonal_quadratic and len(qp.errors) > 0 and qp.factor.ndim == 1
 
 
 def solve_separable(qp: CompositeQP, start: Duals) -> CompositeStep:
