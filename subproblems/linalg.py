@@ -19,6 +19,8 @@ _BATCH = 2**16  # numbers
 
 
 def dense(matrix: Matrix) -> Array:
+    if isinstance(matrix, np.ndarray):
+        return np.asarray(matrix)
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix)
 
 

@@ -206,9 +206,13 @@ class AdaptiveBisection(Bisection):
         self._serious_steps = 0
         return fitted if fitted > self.t else 2 * self.t
 
+    @property
+    def _many_null_steps(self) -> int:
+        return constants.MANY_NULL_STEPS
+
     def _after_a_null_step(self, trial: Trial) -> float:
         self._null_steps += 1
-        if self._null_steps >= constants.MANY_NULL_STEPS and trial.error > trial.predicted:
+        if self._null_steps >= self._many_null_steps and trial.error > trial.predicted:
             self._null_steps = 0
             return self.t / 2
         return constants.AFTER_A_MERGE * self.t if trial.merged else self.t

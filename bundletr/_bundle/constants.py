@@ -34,6 +34,12 @@ MOST_GROWTH, USUAL_CUT, DEEPEST_CUT = 10.0, 0.25, 1e-3
 # After so many serious steps at one t it doubles, and after so many null steps it may halve. These
 # move a t that the parabola would leave too small or too large for ever. Tuned.
 MANY_SERIOUS_STEPS, MANY_NULL_STEPS = 4, 10
+# Beyond the first number of variables, t may halve after the second number of null steps, during
+# the first so many trials. Later on that would leave t too small for the last digits. Tuned.
+MANY_VARIABLES, FEW_NULL_STEPS, EARLY_TRIALS = 500, 3, 60
+# There, after so many null steps, the second fraction of the predicted decrease makes a step
+# serious. On a maximum of n pieces, lowering one piece gains only about 1 / n of it. Tuned.
+LONG_WAIT, LEAST_DESCENT = 20, 1e-4
 # If the proximal term is below this fraction of the predicted decrease, the cuts alone limit the
 # step, and a larger t would only make the QP harder.
 IDLE_PROXIMAL_TERM = 1e-3
@@ -79,13 +85,14 @@ WORTH_A_CALL = 0.8
 # decide, and else the second. A long radius sees through nearly collinear data, but takes values
 # of t that only a plain QP in few variables resolves.
 LONG_RADII, SHORT_RADII, FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
-# An attempt at a proof may take this fraction of the trials that found the value, or of n, plus the
-# second number, which spares the runs that are short anyway. Then the ordinary steps go on, until
-# they predict the third fraction of what they did. Tuned.
-FIRST_ATTEMPT, FREE_TRIALS, BETTER_CENTRE = 0.5, 40, 0.1
+# A proof may go without headway for this fraction of the trials that found the value, or of n, plus
+# the second number, which spares the runs that are short anyway. Then the ordinary steps go on,
+# until they predict the third fraction of what they did. Tuned.
+NO_HEADWAY, FREE_TRIALS, BETTER_CENTRE = 0.5, 40, 0.1
 # Once the proof has cost this multiple of those trials, its radius shrinks by the second factor,
-# down to 1. There it may take the third multiple of those trials and n, as it can need n cuts.
-PROOF_BUDGET, SHRINKING, LAST_ATTEMPT = 2, 1e3, 3
+# down to 1. There it may take those trials once more, and the third multiple of n, as it can need
+# a cut for each variable.
+PROOF_BUDGET, SHRINKING, CUTS_A_PROOF = 2, 1e3, 3
 # A Hessian is definite if it stays so without this fraction of its diagonal, far beyond rounding.
 DEFINITE = 1e-10
 # A slope below this fraction of the terms that cancel in it is rounding, and counts as zero.
@@ -132,6 +139,9 @@ SPARE_CUTS = 50
 USUAL_CUTS, USUAL_NUMBERS_IN_CUTS, CUTS_A_KINK = 500, 10**6, 1.5
 # The limits on that growth: the first for the QP's time, and the second for its memory, 160 MB.
 MOST_CUTS, MOST_NUMBERS_IN_CUTS = 1500, 2 * 10**7
+# From so many variables, cuts are stored sparsely while their nonzero entries are at most the
+# second fraction, or would fill the third number of rows. Shorter or fuller cuts are faster dense.
+SPARSE_FROM, SPARSE_FILL, DENSE_CUTS = 5000, 0.1, 2
 # A cut leaves after n plus this many calls without weight, and after the second number at most.
 # Idle cuts slow the QP, but one that leaves too early must be bought again. Tuned.
 SPARE_AGE, MOST_AGE = 20, 100

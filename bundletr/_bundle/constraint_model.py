@@ -15,7 +15,8 @@ from subproblems.linalg import EPS, Array, Indices, or_one, row_norms
 from . import constants
 from .convexity import audit_step, contradiction
 from .interfaces import Goal, MasterStep, Planes, Rows, TermModel
-from .store import Bundle, RecentPoints
+from .recent_points import RecentPoints
+from .store import Bundle
 
 
 class ConstraintModel(TermModel):

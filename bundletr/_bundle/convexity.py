@@ -46,7 +46,7 @@ def contradiction(
     note(everyone, misses.at_centre, np.abs(slopes) @ spans, bundle.component_values, way)
     is_above = (misses.of_old_cuts < 0) & (bundle.components != FEASIBILITY)
     for j in in_batches(np.flatnonzero(is_above), len(x)):
-        components, terms = bundle.components[j], np.abs(bundle.subgradients[j]) @ spans
+        components, terms = bundle.components[j], np.abs(bundle.subgradients_of(j)) @ spans
         others = bundle.component_values[components]
         note(components, misses.of_old_cuts[j], terms, others, way + bundle.distances[j])
     for j in in_batches(np.flatnonzero((misses.at_recent < 0).any(axis=1)), len(x)):
@@ -82,9 +82,9 @@ def audit_point(bundle: Bundle, centre: Evaluation, x0: Array) -> Array | None:
     if np.abs(source - centre.x).max() <= constants.FAR_OUT * size:
         return halfway
     is_rival = (bundle.components == bundle.components[j]) & (bundle.weights > 0)
-    rivals = np.vstack([bundle.subgradients[is_rival], centre.slopes[bundle.components[j]]])
-    leads = (bundle.subgradients[j] - rivals) * bundle.units
-    way = np.linalg.lstsq(leads, np.ones(len(leads)))[0]
+    rivals = np.vstack([bundle.subgradients_of(is_rival), centre.slopes[bundle.components[j]]])
+    leads = (bundle.subgradients_of(np.array([j])) - rivals) * bundle.units
+    way = np.asarray(np.linalg.lstsq(leads, np.ones(len(leads)))[0], dtype=float)
     if not way.any():
         return halfway
     return audit_step(bundle, way, float(bundle.distance(source, bundle.centre)))

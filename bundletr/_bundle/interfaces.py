@@ -15,7 +15,7 @@ from bundletr._problem.objective import Evaluation, Objective
 from bundletr._problem.tolerance import Tolerance
 from subproblems import Multipliers, Polyhedron
 from subproblems.composite import Minorant
-from subproblems.linalg import Array, Indices, Mask
+from subproblems.linalg import Array, Indices, Mask, Matrix
 
 from .store import Bundle
 
@@ -52,7 +52,7 @@ class Goal(NamedTuple):
 class Planes(NamedTuple):
     """The part of (IV.1.8) that is a sum of maxima: ``slopes @ d - errors`` for each component."""
 
-    slopes: Array
+    slopes: Matrix
     errors: Array
     components: Indices
     weights: Array  # their last multipliers

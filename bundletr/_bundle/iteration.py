@@ -26,7 +26,7 @@ from .last_checks import LastChecks
 from .master import MasterProblem
 from .merit import Merit
 from .metric import Metric
-from .models import Model
+from .model import Model
 from .monitor import Monitor
 from .oracle_checks import OracleChecks
 from .phase_one import PhaseOne
@@ -229,7 +229,7 @@ class BundleIteration:
     def _within_the_budget(self, step: MasterStep) -> MasterStep:
         """Go back to ordinary steps if an attempt at a proof has gone on too long."""
         may_change_t = self.is_convex and not self.stabilization.is_prescribed
-        if not (may_change_t and (t := self.stopping.budget.remedy())):
+        if not (may_change_t and (t := self.stopping.budget.better_centre())):
             return step
         self.forget_setbacks(t)
         return self.stabilization.propose(self.solve, self._situation)

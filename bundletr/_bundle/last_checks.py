@@ -33,7 +33,7 @@ def convergence(run: BundleIteration) -> Stop:
     if not run.is_convex:
         return run.model.local_ending or endings.LOCAL
     budget = run.stopping.budget
-    return endings.optimal_within(budget.radii[0]) if budget.is_reduced else endings.OPTIMAL
+    return endings.optimal_within(budget.radii[0]) if budget.reductions else endings.OPTIMAL
 
 
 def stall(run: BundleIteration, otherwise: Stop) -> Stop:

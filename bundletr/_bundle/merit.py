@@ -13,7 +13,7 @@ from . import constants
 from .constraint_model import ConstraintModel
 from .interfaces import Goal, Kind, MasterStep, MeritValue, Violation
 from .metric import Metric
-from .models import Model
+from .model import Model
 from .restoration import NormalStep, second_order_correction
 
 Weight = Callable[[Violation], float]

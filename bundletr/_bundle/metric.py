@@ -13,6 +13,7 @@ from bundletr._driver.resumption import LearntMetric
 from subproblems.linalg import Array, largest, length, transformed
 
 from . import constants
+from .metric_schedule import Schedule
 
 
 class Metric:
@@ -30,24 +31,22 @@ class Metric:
         The largest size that each partial derivative has had.
     """
 
-    def __init__(self, kind: str, n: int, most_lag: int = 0) -> None:
+    def __init__(self, kind: str, n: int, schedule: Schedule | None = None) -> None:
         self.kind = kind
         self.units = np.ones(n)
         self.scaling = np.eye(n) if kind == "full" else self.units
         self.partials = np.zeros(n)
         self._surveyed = 0  # subgradients
         self._inverse: Array | None = None  # of a full W, once it is needed
-        self._most_lag = most_lag  # in calls, before what is learnt comes into use
-        self._held: Array | None = None  # the scaling in use, where that is not the newest
-        self._held_until = 0
+        self._schedule = schedule or Schedule()
 
     @property
     def in_use(self) -> Array:
         """The scaling for the next subproblem."""
-        return self.scaling if self._held is None else self._held
+        return self.scaling if self._schedule.held is None else self._schedule.held
 
     def note_new_centre(self) -> None:
-        pass
+        self._schedule.note_new_centre(self.scaling)
 
     def slope(self, subgradient: Array) -> float:
         """The length of a subgradient."""
@@ -67,9 +66,7 @@ class Metric:
             self.units = units
             self.scaling = (self.scaling.T * change).T
             self._inverse = None if self._inverse is None else self._inverse / change
-        if self._most_lag and self._surveyed >= self._held_until:
-            self._held = self.scaling
-            self._held_until = self._surveyed + min(self._surveyed // 10, self._most_lag)
+        self._schedule.note_call(self.scaling, self._surveyed)
 
     def update(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
         """Learn from a secant pair. Return the factor for t that goes with the new metric.
@@ -103,9 +100,8 @@ class Metric:
             self.units = lengths / typical
             self.scaling = np.diag(self.units) if self.kind == "full" else self.units
             self._surveyed = constants.SURVEYED
-            self._inverse = self._held = None
-            self._held_until = 0
-        self.note_new_centre()
+            self._inverse = None
+        self._schedule.restart(self.scaling)
         return typical
 
     def snapshot(self) -> LearntMetric:
@@ -121,16 +117,6 @@ class Metric:
             self.partials = earlier.partials
             self._surveyed = constants.SURVEYED if earlier.surveyed is None else earlier.surveyed
             self._inverse = earlier.inverse
-
-
-class HeldMetric(Metric):
-    """Uses one scaling for all the trials from a centre, as a prox step must."""
-
-    def __init__(self, kind: str, n: int, most_lag: int = 0) -> None:
-        super().__init__(kind, n)
-
-    def note_new_centre(self) -> None:
-        self._held = self.scaling
 
 
 class RidgeMetric(Metric):

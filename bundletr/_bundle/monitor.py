@@ -11,7 +11,7 @@ from subproblems.lp import linear_lower_bound
 
 from . import constants
 from .interfaces import MasterStep, Trial
-from .models import Model
+from .model import Model
 
 
 class Monitor:

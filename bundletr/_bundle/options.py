@@ -24,25 +24,28 @@ from subproblems import Backend
 from subproblems.backends import as_backend, is_automatic, reaches_cvxpy
 from subproblems.bundle_qp import KeptProducts, keeps_sparse
 from subproblems.composite import CONIC_PRECISION
-from subproblems.linalg import Array
 
 from . import constants
 from .bisection import AdaptiveBisection, PublishedBisection, PublishedScheme, Rule, UsersRule
+from .bundle_size import BundleSize
 from .constraint_model import ConstraintModel
 from .interfaces import Stabilization
 from .iteration import BundleIteration
 from .last_checks import LastChecks
+from .many_variables import ImpatientBisection
 from .master import MasterProblem
 from .merit import Merit, NonlinearMerit
 from .metric import BFGSMetric, Metric, RidgeMetric
-from .models import Model
+from .metric_schedule import NowAndThen, Schedule
+from .model import Model
 from .monitor import Monitor
 from .oracle_checks import OracleChecks
 from .phase_one import PhaseOne
 from .quadratic_model import QuadraticMinorants
 from .stopping import StoppingTest
-from .store import Bundle, default_age, default_size, usual_size
+from .store import Bundle
 from .strong_convexity import StrongConvexity
+from .subgradient_rows import DenseRows, SparseRows
 
 
 @dataclass(frozen=True)
@@ -159,7 +162,9 @@ class BundleTrustRegion(Method):
             scheme = replace(self.scheme, descent=self.descent or self.scheme.descent)
             stabilization = PublishedBisection(scheme, self.t0)
         else:
-            stabilization = AdaptiveBisection(self.t0, self.descent)
+            is_large = problem.n > constants.MANY_VARIABLES
+            bisection = ImpatientBisection if is_large else AdaptiveBisection
+            stabilization = bisection(self.t0, self.descent)
             metric = BFGSMetric
         return assemble(
             self,
@@ -180,19 +185,20 @@ def assemble(
     stabilization: Stabilization,
     metric_type: type[Metric] = BFGSMetric,
     *,
+    schedule: Schedule | None = None,
     qp_gap: float = constants.QP_GAP,
     with_minorants: bool = False,
 ) -> BundleIteration:
     """The parts of a run on a problem that `options` has prepared. Nothing calls the oracle yet."""
     n, known, backend = problem.n, problem.objective.known, as_backend(options.qp)
     _check_known_terms(options, problem, backend)
-    components = problem.oracle.models
-    bundle = _bundle(options, problem.x0, components)
-    kind = _metric_kind(options, problem)
+    components, kind = problem.oracle.models, _metric_kind(options, problem)
+    storage = SparseRows if kind != "full" and _takes_sparse_cuts(problem) else DenseRows
+    bundle = Bundle(problem.x0, _bundle_size(options, n, components), components, storage)
     keeps_products = kind != "full" and is_automatic(backend) and _is_wide_and_free(problem)
     if keeps_products and metric_type is BFGSMetric and known and known.smooth.ridge.any():
         metric_type = RidgeMetric
-    metric = metric_type(kind, n, constants.MOST_LAG if keeps_products else 0)
+    metric = metric_type(kind, n, schedule or (NowAndThen() if keeps_products else None))
     model = Model(problem, bundle, _constraint_model(options, problem), backend)
     is_one_small_model = len(model.terms) == components == 1 and n <= constants.MINORANTS_UP_TO
     return BundleIteration(
@@ -224,18 +230,22 @@ def _check_known_terms(options: BundleTrustRegion, problem: Problem, backend: Ba
             check_prox(term, problem.x0)
 
 
-def _bundle(options: BundleTrustRegion, x0: Array, components: int) -> Bundle:
-    n = len(x0)
-    most = _capacity(options, default_size(n), n, components)
-    usual = _capacity(options, usual_size(n), n, components)
-    return Bundle(x0, most, default_age(n), components, usual)
+def _bundle_size(options: BundleTrustRegion, n: int, components: int) -> BundleSize:
+    size = BundleSize.default(n, components)
+    if options.max_cuts is not None:
+        size = size._replace(most=int(options.max_cuts), usual=int(options.max_cuts))
+    in_use = min(size.most, (10 * n + 100) * components)  # idle cuts leave long before this
+    require_memory(in_use * n, f"max_cuts={size.most} with {n} variables", "lower max_cuts")
+    return size
 
 
-def _capacity(options: BundleTrustRegion, for_one: int, n: int, components: int) -> int:
-    cuts = int(options.max_cuts or for_one + constants.CUTS_A_MODEL * max(components - 1, 0))
-    in_use = min(cuts, (10 * n + 100) * components)  # idle cuts leave long before this
-    require_memory(in_use * n, f"max_cuts={cuts} with {n} variables", "lower max_cuts")
-    return cuts
+def _takes_sparse_cuts(problem: Problem) -> bool:
+    """Whether the cuts are long, and the master problem would not make a dense copy of them."""
+    known, region = problem.objective.known, problem.constraints.region
+    is_plain = problem.nonlinear is None and not keeps_sparse(region.rows)
+    has_no_slope_to_add = known is None and problem.objective.concave is None
+    is_suited = is_plain and (has_no_slope_to_add or _is_wide_and_free(problem))
+    return problem.n >= constants.SPARSE_FROM and is_suited
 
 
 def _constraint_model(options: BundleTrustRegion, problem: Problem) -> ConstraintModel | None:
@@ -243,8 +253,9 @@ def _constraint_model(options: BundleTrustRegion, problem: Problem) -> Constrain
     if constraints is None:
         return None
     at_once = min(constraints.sides, most + n)
-    capacity = max(_capacity(options, usual_size(n), n, min(at_once, most)), 2 * at_once + 2)
-    bundle = Bundle(problem.x0, capacity, default_age(n), constraints.sides)
+    size = _bundle_size(options, n, min(at_once, most))
+    cuts = max(size.usual, 2 * at_once + 2)
+    bundle = Bundle(problem.x0, size._replace(most=cuts, usual=cuts), constraints.sides)
     return ConstraintModel(constraints, bundle)
 
 

@@ -20,7 +20,7 @@ from subproblems.linalg import Array, Indices
 
 from . import constants
 from .convexity import audit_point, contradiction
-from .models import Model
+from .model import Model
 from .store import Bundle, Misses
 
 
@@ -140,7 +140,7 @@ class OracleChecks:
         x = beside = problem.neighbour(centre.x)
         if len(bundle) != problem.oracle.models:  # else the only slope is zero, as at a maximum too
             x = audit_point(bundle, centre, problem.x0)
-            has_slope = self._has_slope | bundle.subgradients.any(axis=0)
+            has_slope = self._has_slope | bundle.has_slope
             if beside is not None and not has_slope.all():  # the subgradient may omit a variable
                 x = np.where(has_slope, centre.x if x is None else x, beside)
         return None if x is None else problem.constraints.clip(x)

@@ -30,7 +30,7 @@ from subproblems.linalg import Array
 
 from . import constants
 from .interfaces import Kind
-from .models import Model
+from .model import Model
 from .store import FEASIBILITY, cut_rounding
 from .warm_start import take_up
 
@@ -126,7 +126,7 @@ def _next_attempt(model: Model, x: Array) -> Array | Stop:
     """A feasible point near x that nothing known so far rules out, or why there is none."""
     bundle, constraints = model.bundle, model.constraints
     chosen = bundle.components == FEASIBILITY
-    normals, offsets = bundle.subgradients[chosen], bundle.offsets[chosen]
+    normals, offsets = bundle.subgradients_of(chosen), bundle.offsets[chosen]
     nearest = _nearest(model, _with_cuts(constraints, normals, offsets), x)
     if isinstance(nearest, Stop) or not len(normals):
         return nearest

@@ -22,7 +22,7 @@ from . import constants
 from .interfaces import MasterStep
 from .master import master_step
 from .metric import Metric
-from .models import Model
+from .model import Model
 from .store import Bundle, Misses
 
 

@@ -16,7 +16,7 @@ from . import constants
 from .constraint_model import ConstraintModel
 from .interfaces import Goal, Kind
 from .metric import Metric
-from .models import Model
+from .model import Model
 
 
 class NormalStep:

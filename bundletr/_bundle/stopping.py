@@ -16,7 +16,7 @@ from subproblems.linalg import Array
 from . import constants
 from .interfaces import MasterStep, ProximalTerm, Solve
 from .metric import Metric
-from .models import Model
+from .model import Model
 from .proof_budget import ProofBudget
 from .strong_convexity import StrongConvexity
 

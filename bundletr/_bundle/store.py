@@ -8,13 +8,15 @@ from bundletr._driver.resumption import Cuts
 from bundletr._problem.batch import FeasibilityCut
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.primal import Primal, combination
-from subproblems.linalg import EPS, Array, Indices, length, row_norms
+from subproblems.linalg import EPS, Array, Indices, Mask, Matrix, dense, length, row_norms
 
 from . import constants
+from .bundle_size import BundleSize
+from .recent_points import RecentPoints
+from .subgradient_rows import DenseRows, SparseRows
 
 FEASIBILITY = -1  # the component of a feasibility cut, whose error is its slack at the centre
 _NO_SOURCE = -1  # of a cut that was merged or loaded
-_FIRST_CAPACITY = 128  # so that the few long cuts of a large problem are never copied
 
 
 class _Entry(NamedTuple):
@@ -43,39 +45,8 @@ class Misses(NamedTuple):
     of_old_cuts: Array  # at the new point
 
 
-class RecentPoints:
-    """A ring of points with some values at each. A serial number counts the points before one."""
-
-    def __init__(self, n: int, values: int) -> None:
-        affordable = constants.MOST_RECENT_NUMBERS // max(n, values // 10)
-        size = min(constants.MOST_RECENT_POINTS, max(constants.FEWEST_RECENT_POINTS, affordable))
-        self._points = np.zeros((size, n))
-        self._values = np.zeros((size, values))
-        self.count = 0
-
-    @property
-    def points(self) -> Array:
-        return self._points[: self.count]
-
-    @property
-    def values(self) -> Array:
-        return self._values[: self.count]
-
-    def append(self, x: Array, values: Array) -> int:
-        slot = self.count % len(self._points)
-        self._points[slot] = x
-        self._values[slot] = values
-        self.count += 1
-        return self.count - 1
-
-    def places(self, serials: Indices) -> Indices:
-        """Where in `points` these are, or -1 if they are gone."""
-        is_kept = max(0, self.count - len(self._points)) <= serials
-        return np.where(is_kept, serials % len(self._points), -1)
-
-
 class Bundle:
-    """At most `max_cuts` cuts, kept as linearization errors (IV.1.3) at the current centre.
+    """A limited number of cuts, kept as linearization errors (IV.1.3) at the current centre.
 
     Each cut belongs to a component: a black box, or several added up, with a model of its own.
     Errors are rounded up, so that a cut from far away stays below the objective. A cut that is
@@ -95,10 +66,9 @@ class Bundle:
     def __init__(
         self,
         centre: Array,
-        max_cuts: int,
-        max_age: int,
+        limits: BundleSize,
         components: int = 1,
-        usual_cuts: int | None = None,
+        storage: type[DenseRows | SparseRows] = DenseRows,
     ) -> None:
         self.centre = centre
         self.value = 0.0
@@ -107,11 +77,9 @@ class Bundle:
         self.convexification = np.zeros(components)
         self.merges = 0
         self.recent = RecentPoints(len(centre), components)
-        self._max_cuts = max_cuts
-        self._usual_cuts = usual_cuts or max_cuts
-        self._max_age = max_age
+        self._limits = limits
         self._size = 0
-        self._subgradients = np.empty((0, len(centre)))
+        self._rows = storage(len(centre), limits.most)
         self._entries = np.empty(0, _ENTRY)
         self._primals: dict[int, Primal] = {}
         self._last_key = 0
@@ -123,8 +91,16 @@ class Bundle:
         return self._size
 
     @property
+    def matrix(self) -> Matrix:
+        """The subgradients as they are stored, which may be in sparse form."""
+        return self._rows.matrix(self._size)
+
+    @property
     def subgradients(self) -> Array:
-        return self._subgradients[: self._size]
+        return dense(self.matrix)
+
+    def subgradients_of(self, chosen: Indices | Mask) -> Array:
+        return dense(self.matrix[chosen])
 
     @property
     def errors(self) -> Array:
@@ -165,6 +141,13 @@ class Bundle:
     def offsets(self) -> Array:
         """Of the feasibility cuts. Unlike their slack, these gather no rounding."""
         return self._column("offset")
+
+    @property
+    def has_slope(self) -> Mask:
+        """The variables that any cut depends on."""
+        matrix = self.matrix
+        sizes = matrix.any(axis=0) if isinstance(matrix, np.ndarray) else abs(matrix).sum(axis=0)
+        return np.asarray(sizes, dtype=bool)
 
     @property
     def has_feasibility_cuts(self) -> bool:
@@ -210,7 +193,7 @@ class Bundle:
         errors = np.abs(self.errors_at(point.x, point.component_values)) + 2 * EPS * terms
         if self.has_feasibility_cuts:
             chosen = self.components == FEASIBILITY
-            errors[chosen] = self.offsets[chosen] - self.subgradients[chosen] @ point.x
+            errors[chosen] = self.offsets[chosen] - self.matrix[chosen] @ point.x
         entries = self._entries.copy()
         entries["error"][: self._size] = errors
         entries["distance"] += self.distance(point.x, self.centre)
@@ -231,7 +214,7 @@ class Bundle:
     def errors_at(self, x: Array, component_values: Array) -> Array:
         """How far each cut lies below the given values at x."""
         rises = self._for_each_cut(component_values - self.component_values)
-        return self.errors + rises - self.subgradients @ (x - self.centre)
+        return self.errors + rises - self.matrix @ (x - self.centre)
 
     def misses(self, point: Evaluation) -> Misses:
         x, values, slopes, recent = point.x, point.component_values, point.slopes, self.recent
@@ -253,10 +236,10 @@ class Bundle:
         keep a cut for each component. The method converges as long as the last aggregate stays a
         convex combination of the cuts: so merge cuts that have weight, and do not remove them.
         """
-        for index in (self.ages > self._max_age).nonzero()[0][::-1].tolist():
+        for index in (self.ages > self._limits.age).nonzero()[0][::-1].tolist():
             self.remove(index)
-        wanted = int(constants.CUTS_A_KINK * np.count_nonzero(self.weights)) + count
-        while self._size + count > min(max(self._usual_cuts, wanted), self._max_cuts):
+        room = self._limits.room(int(np.count_nonzero(self.weights)), count)
+        while self._size + count > room:
             has_company = np.bincount(self.components + 1)[self.components + 1] > 1
             is_spare = (self.weights == 0) & (has_company | (self.components == FEASIBILITY))
             if is_spare.any():
@@ -273,14 +256,16 @@ class Bundle:
         """The last cut takes its place, so remove several from the highest index down."""
         last = self._size - 1
         if index != last:
-            self._write(index, self._subgradients[last], self._entries[last].item())
+            self._entries["error"][index] = np.inf
+            self._rows.copy(last, index)
+            self._entries[index] = self._entries[last]
         self._size = last
 
     def merge(self, pair: Indices) -> None:
         """Replace two cuts of one component, not both without weight, by their weighted mean."""
         total = self.weights[pair].sum()
         fractions = self.weights[pair] / total
-        mean = fractions @ self.subgradients[pair]
+        mean = fractions @ self.subgradients_of(pair)
         primals = map(self._primals.get, self._column("primal")[pair].tolist())
         entry = _Entry(
             error=fractions @ self.errors[pair],
@@ -350,7 +335,7 @@ class Bundle:
             centre=self.centre,
             value=self.value,
             component_values=self.component_values,
-            subgradients=self.subgradients if whole.all() else self.subgradients[whole],
+            subgradients=self.matrix if whole.all() else self.matrix[whole],
             errors=self.errors[whole],
             weights=self.weights[whole],
             components=self.components[whole],
@@ -368,7 +353,7 @@ class Bundle:
             entry = _Entry(
                 cuts.errors[j], cuts.weights[j], cuts.offsets[j], far, cuts.components[j]
             )
-            self._append(cuts.subgradients[j], entry, cuts.primals[j])
+            self._append(dense(cuts.subgradients[[j]])[0], entry, cuts.primals[j])
 
     def clear(self) -> None:
         self._size = 0
@@ -391,8 +376,8 @@ class Bundle:
         is_like = (self.components == entry.component) & (
             self._column("norm") == length(subgradient)
         )
-        for index in np.flatnonzero(is_like):
-            if np.array_equal(self._subgradients[index], subgradient):
+        for index in np.flatnonzero(is_like).tolist():
+            if np.array_equal(self._rows.row(index), subgradient):
                 self.ages[index] = 0
                 if entry.error < self.errors[index]:
                     renewed = (entry.error, self._keep(primal))
@@ -402,7 +387,7 @@ class Bundle:
 
     def _append(self, subgradient: Array, entry: _Entry, primal: Primal | None) -> None:
         if self._size == len(self._entries):
-            self._grow()
+            self._entries = np.append(self._entries, np.zeros(self._size + 64, _ENTRY))
         self._has_had_feasibility_cuts |= entry.component == FEASIBILITY
         norm, serial = length(subgradient), self._new_serial()
         entry = entry._replace(norm=norm, serial=serial, primal=self._keep(primal))
@@ -411,16 +396,9 @@ class Bundle:
 
     def _write(self, index: int, subgradient: Array, entry: tuple[Any, ...]) -> None:
         self._entries["error"][index] = np.inf
-        self._subgradients[index] = subgradient
+        self._rows = self._rows.fit_for(subgradient)
+        self._rows.write(index, subgradient)
         self._entries[index] = entry
-
-    def _grow(self) -> None:
-        capacity = max(min(max(_FIRST_CAPACITY, 4 * self._size), self._max_cuts), self._size + 1)
-        subgradients = np.zeros((capacity, len(self.centre)))
-        entries = np.zeros(capacity, _ENTRY)
-        subgradients[: self._size] = self.subgradients
-        entries[: self._size] = self._entries
-        self._subgradients, self._entries = subgradients, entries
 
     def _new_serial(self) -> int:
         self._last_key += 1
@@ -442,20 +420,3 @@ class Bundle:
 def cut_rounding(normals: Array, x: Array) -> Array:
     """How far from these feasibility cuts rounding may leave a point near x."""
     return constants.CUT_ROUNDING * (np.abs(normals) @ np.maximum(np.abs(x), 1e-3))
-
-
-def usual_size(n: int) -> int:
-    """The cuts that a bundle keeps while few of them have weight."""
-    affordable = max(constants.SPARE_CUTS, constants.USUAL_NUMBERS_IN_CUTS // n)
-    return min(2 * n + constants.SPARE_CUTS, constants.USUAL_CUTS, affordable)
-
-
-def default_size(n: int) -> int:
-    """The most cuts in a bundle, unless the user says otherwise."""
-    affordable = max(constants.SPARE_CUTS, constants.MOST_NUMBERS_IN_CUTS // n)
-    return min(2 * n + constants.SPARE_CUTS, constants.MOST_CUTS, affordable)
-
-
-def default_age(n: int) -> int:
-    """The most calls that a cut may go without weight."""
-    return min(n + constants.SPARE_AGE, constants.MOST_AGE)

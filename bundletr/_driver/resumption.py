@@ -5,7 +5,7 @@ from typing import NamedTuple
 from bundletr._problem.primal import Primal
 from bundletr._problem.problem import Incumbent
 from bundletr._problem.tolerance import Tolerance
-from subproblems.linalg import Array, Indices
+from subproblems.linalg import Array, Indices, Matrix
 
 
 class Point(NamedTuple):
@@ -20,7 +20,7 @@ class Cuts(NamedTuple):
     centre: Array
     value: float
     component_values: Array
-    subgradients: Array
+    subgradients: Matrix
     errors: Array
     weights: Array
     components: Indices  # -1 for a feasibility cut

@@ -16,8 +16,8 @@ import numpy as np
 from bundletr._bundle.bisection import AdaptiveBisection
 from bundletr._bundle.interfaces import Kind, Trial
 from bundletr._bundle.iteration import BundleIteration
-from bundletr._bundle.models import ConcavePart
 from bundletr._bundle.options import BundleTrustRegion, assemble
+from bundletr._bundle.term_models import ConcavePart
 from bundletr._driver import endings
 from bundletr._driver.solver import Certification, Method, Record, Solver
 from bundletr._driver.status import Stop

@@ -17,7 +17,8 @@ from bundletr._bundle import constants
 from bundletr._bundle.bisection import AdaptiveBisection
 from bundletr._bundle.interfaces import Kind, Trial, Violation
 from bundletr._bundle.iteration import BundleIteration
-from bundletr._bundle.metric import HeldMetric
+from bundletr._bundle.metric import Metric
+from bundletr._bundle.metric_schedule import AtEachCentre
 from bundletr._bundle.options import BundleTrustRegion, assemble
 from bundletr._driver.solver import Certification, Method, Record, Solver
 from bundletr._driver.status import Status, Stop
@@ -83,7 +84,9 @@ def prox_steps(
         options = replace(options, metric="none")
     test = RelativeTest(steps, sigma, options)
     gap = min(constants.QP_GAP, max(0.1 * sigma**2, _LEAST_GAP))
-    return assemble(options, problem, tol, warm_start, test, HeldMetric, qp_gap=gap)
+    return assemble(
+        options, problem, tol, warm_start, test, Metric, schedule=AtEachCentre(), qp_gap=gap
+    )
 
 
 def prepared_by(inner: BundleTrustRegion | None, problem: Problem) -> Problem:

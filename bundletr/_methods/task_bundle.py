@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bundletr._bundle.store import Bundle, default_age, default_size, usual_size
+from bundletr._bundle.bundle_size import BundleSize
+from bundletr._bundle.store import Bundle
 from bundletr._problem.inputs import flat_like, require_finite, require_number
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.problem import Problem
@@ -22,7 +23,7 @@ class TaskBundle:
     def __init__(self, problem: Problem, x: Array, value: float, subgradient: Array) -> None:
         self._problem = problem
         n = problem.n
-        self._bundle = Bundle(x, default_size(n), default_age(n), usual_cuts=usual_size(n))
+        self._bundle = Bundle(x, BundleSize.default(n))
         self._on_rows = np.zeros(len(problem.constraints.row_norms))
         self._on_bounds = np.zeros(problem.n)
         self.move_to(x, value)

@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtpqrt, dtrtrs
 
-from subproblems.linalg import Array, Indices, Mask
+from subproblems.linalg import Array, Indices, Mask, Matrix, dense
 
 from .wide import WideRows
 
@@ -154,7 +154,7 @@ class KeptProducts:
         in_slots[self.slots] = self.scale * y
         return (self.gram @ in_slots)[self.slots]
 
-    def update(self, cuts: Array, serials: Indices, others: Array, weights: Array) -> None:
+    def update(self, cuts: Matrix, serials: Indices, others: Array, weights: Array) -> None:
         """Hold the products ``(row * weights) @ other_row`` of the cuts and then the other rows.
 
         A cut's serial number is positive, and is never given to another cut.
@@ -175,8 +175,8 @@ class KeptProducts:
         self._serials[:] = 0
         self._serials[self.slots] = serials
         if len(new):
-            k = len(cuts)
-            rows = np.vstack([cuts[new[new < k]], others[new[new >= k] - k]]) * self._weights
+            k = cuts.shape[0]
+            rows = np.vstack([dense(cuts[new[new < k]]), others[new[new >= k] - k]]) * self._weights
             products = np.zeros((len(new), len(self.gram)))
             products[:, self.slots] = np.hstack([_times(rows, cuts), rows @ others.T])
             self.gram[self.slots[new]] = products
@@ -216,7 +216,7 @@ class KeptProducts:
         slots[new] = is_free.nonzero()[0][: len(new)]
         return slots
 
-    def _rebuild(self, cuts: Array, serials: Indices, others: Array, weights: Array) -> None:
+    def _rebuild(self, cuts: Matrix, serials: Indices, others: Array, weights: Array) -> None:
         blocks = (cuts, others) if len(others) else (cuts,)
         self.gram = WideRows(blocks, np.sqrt(weights), None, np.zeros((len(serials), 0))).gram
         self.scale = 1.0
@@ -245,6 +245,6 @@ class KeptRows(WideRows):
         return np.sqrt(self.products.scale * self.products.gram.diagonal()[self.products.slots])
 
 
-def _times(rows: Array, cuts: Array) -> Array:
+def _times(rows: Array, cuts: Matrix) -> Array:
     """``rows @ cuts.T``. A product of matrices copies the cuts, which a few rows do not repay."""
     return rows @ cuts.T if len(rows) > 3 else np.array([cuts @ row for row in rows])

@@ -65,7 +65,7 @@ class _Solved(NamedTuple):
 class ScaledQP:
     """The subproblem in the variables z with ``d = factor @ z``, and the ways to solve it."""
 
-    cuts: Array
+    cuts: Matrix
     errors: Array
     models: Models
     region: Polyhedron
@@ -95,7 +95,7 @@ class ScaledQP:
         """The same QP, with the linear term added to a copy of the first model's cuts."""
         if self.linear is None:
             return self
-        cuts = self.cuts + np.outer(self.models.owners == 0, self.linear)
+        cuts = dense(self.cuts) + np.outer(self.models.owners == 0, self.linear)
         return replace(self, cuts=cuts, linear=None, kept=None)
 
     @cached_property
@@ -149,7 +149,7 @@ class ScaledQP:
         norms = or_one(row_norms(matrix))
         matrix = sparse.csr_array(sparse.diags_array(1 / norms) @ matrix)
         none = np.zeros(0)
-        qp = self._standard(transformed(self.cuts, self.factor), none, none, none)
+        qp = self._standard(transformed(dense(self.cuts), self.factor), none, none, none)
         leeway = np.maximum(leeway / norms, _SPARSE_ZERO * qp.zero_length)
         rows = SparseRows(matrix, lower / norms, upper / norms, leeway)
         weights, y = qp.dual_feasible(start.cuts), admissible(y, lower, upper) * norms

@@ -8,21 +8,22 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg.lapack import dtpqrt
 
-from subproblems.linalg import Array, Indices, Mask, Matrix, transformed
+from subproblems.linalg import Array, Indices, Mask, Matrix, dense, transformed
 
 _CHUNK = 2**15  # numbers, which stay in the cache
 _FEW_NUMBERS = 2**17  # are faster copied whole
 
 
-def scaled_rows(blocks: list[Array], factor: Array) -> Matrix:
+def scaled_rows(blocks: list[Matrix], factor: Array) -> Matrix:
     """The blocks one above the other, times the matrix `factor` or this diagonal."""
-    blocks = [block for block in blocks if len(block)]
-    count = sum(map(len, blocks))
+    blocks = [block for block in blocks if block.shape[0]]
+    count = sum(block.shape[0] for block in blocks)
     if factor.ndim == 1 and _is_wide(count, len(factor)):
         return WideRows(tuple(blocks), factor, None, np.zeros((count, 0)))
-    return transformed(np.vstack(blocks) if len(blocks) > 1 else blocks[0], factor)
+    return transformed(_stacked(blocks), factor)
 
 
 def with_columns(rows: Matrix, kept: Mask, more: Array) -> Matrix:
@@ -31,6 +32,10 @@ def with_columns(rows: Matrix, kept: Mask, more: Array) -> Matrix:
         return np.hstack([rows[:, kept], more])
     rows = replace(rows, factor=rows.factor[kept], columns=np.flatnonzero(kept), more=more)
     return rows if _is_wide(*rows.shape) else rows[:]
+
+
+def _stacked(blocks: list[Matrix]) -> Array:
+    return np.vstack([dense(block) for block in blocks]) if len(blocks) > 1 else dense(blocks[0])
 
 
 def _is_wide(count: int, n: int) -> bool:
@@ -42,7 +47,7 @@ def _is_wide(count: int, n: int) -> bool:
 class WideRows:
     """Stands for the matrix ``hstack([vstack(blocks)[:, columns] * factor, more])``."""
 
-    blocks: tuple[Array, ...]
+    blocks: tuple[Matrix, ...]
     factor: Array
     columns: Indices | None  # None for all
     more: Array
@@ -61,7 +66,7 @@ class WideRows:
         return np.concatenate([b @ d for b in self.blocks]) + self.more @ z[len(self.factor) :]
 
     def __rmatmul__(self, y: Array) -> Array:
-        parts = np.split(y, np.cumsum([len(block) for block in self.blocks[:-1]], dtype=int))
+        parts = np.split(y, np.cumsum([block.shape[0] for block in self.blocks[:-1]], dtype=int))
         total = parts[0] @ self.blocks[0]
         for part, block in zip(parts[1:], self.blocks[1:], strict=True):
             total += part @ block
@@ -70,11 +75,15 @@ class WideRows:
 
     def __getitem__(self, index: Any) -> Array:
         """These rows, as an array."""
+        if self._is_sparse:
+            return np.hstack([dense(self._sparse[index]), self.more[index]])
         return np.hstack([chunk[index] for chunk in self._chunks()])
 
     @cached_property
     def gram(self) -> Array:
         """The inner products of the rows."""
+        if self._is_sparse:
+            return dense(self._sparse @ self._sparse.T) + self.more @ self.more.T
         return np.asarray(sum(chunk @ chunk.T for chunk in self._chunks()))
 
     @property
@@ -85,18 +94,39 @@ class WideRows:
         """Short rows with the same inner products, without the rounding of a Gram matrix."""
         count = len(self.more)
         upper = np.zeros((count, count), order="F")
-        for chunk in self._chunks():
+        for chunk in self._without_empty_columns()._chunks():
             upper = dtpqrt(0, min(count, 16), upper, chunk.T, overwrite_a=True)[0]
         return np.asarray(upper.T)
+
+    @property
+    def _is_sparse(self) -> bool:
+        return bool(sparse.issparse(self.blocks[0]))
+
+    @cached_property
+    def _sparse(self) -> Matrix:
+        """The scaled blocks as one matrix, stored by columns."""
+        rows = sparse.vstack(
+            [sparse.csr_array(block) for block in self.blocks], format="csr"
+        ).tocsc()
+        rows = rows if self.columns is None else rows[:, self.columns]
+        return rows @ sparse.diags_array(self.factor, format="csc")
+
+    def _without_empty_columns(self) -> WideRows:
+        if not self._is_sparse:
+            return self
+        rows = self._sparse[:, np.flatnonzero(np.diff(self._sparse.indptr))]
+        return WideRows((rows,), np.ones(rows.shape[1]), None, self.more)
 
     def _chunks(self) -> Iterator[Array]:
         width = max(_CHUNK // len(self.more), 256)
         for first in range(0, len(self.factor), width):
             span = slice(first, first + width)
-            if self.columns is None:
-                parts = [block[:, span] for block in self.blocks]
+            if self._is_sparse:
+                yield dense(self._sparse[:, span])
+            elif self.columns is None:
+                yield _stacked([block[:, span] for block in self.blocks]) * self.factor[span]
             else:
                 parts = [block.take(self.columns[span], axis=1) for block in self.blocks]
-            yield (np.vstack(parts) if len(parts) > 1 else parts[0]) * self.factor[span]
+                yield _stacked(parts) * self.factor[span]
         if self.more.size:
             yield self.more

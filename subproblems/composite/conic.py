@@ -85,7 +85,7 @@ class _Program:
         self._known, constraints = self._known_terms()
         constraints += [one for limits in self._limits for one in limits.constraints]
         cost = self._known + self._stretch**2 / (2 * self.size) * cp.sum_squares(self._z)
-        if len(qp.cuts):
+        if len(qp.errors):
             levels, factor = cp.Variable(qp.models.count), self._unit / self.size
             self._cuts = factor * qp.cuts @ self.d - factor * qp.errors <= levels[qp.owners]
             cost, constraints = cost + cp.sum(levels) / self._unit, [*constraints, self._cuts]
@@ -97,7 +97,7 @@ class _Program:
 
     def multipliers(self) -> Multipliers:
         qp, weights = self._qp, np.zeros(0)
-        if len(qp.cuts):
+        if len(qp.errors):
             weights = self._unit * np.atleast_1d(self._cuts.dual_value).clip(0)
             weights *= weights > _SLACK * np.abs(self._cuts.expr.value) / self._unit
             weights /= or_one(qp.models.sums(weights))[qp.owners]

@@ -13,7 +13,7 @@ from subproblems.bundle_qp.gram import Kept
 from subproblems.bundle_qp.routes import Multipliers
 from subproblems.bundle_qp.standard import ROUNDING, Accuracy, Models
 from subproblems.bundle_qp.step import BundleStep
-from subproblems.linalg import EPS, Array, Indices, excess, row_norms, transformed
+from subproblems.linalg import EPS, Array, Indices, Matrix, excess, row_norms, transformed
 from subproblems.polyhedron import Polyhedron
 
 from .known import Known
@@ -55,7 +55,7 @@ class CompositeQP:
     x: Array
     known: Known
     gradient: Array  # of known.smooth at x
-    cuts: Array
+    cuts: Matrix  # sparse only beside a diagonal quadratic
     errors: Array
     owners: Indices
     region: Polyhedron
@@ -97,7 +97,7 @@ class CompositeQP:
 
     def cost(self, d: Array) -> float:
         """The objective at d, without the proxes and the cones."""
-        of_cuts = self.models.height(self.cuts @ d - self.errors) if len(self.cuts) else 0.0
+        of_cuts = self.models.height(self.cuts @ d - self.errors) if len(self.errors) else 0.0
         of_smooth = d @ (self.gradient + self.known.smooth.times(d) / 2)
         of_norms = self.known.norms.value(self.x + d) - self.norms_value
         return float(of_cuts + of_smooth + of_norms + self.proximity(d))

@@ -5,6 +5,7 @@ import field_problems
 import numpy as np
 import pytest
 from helpers import assert_optimal, clarabel, standard
+from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 import bundletr as bt
@@ -93,28 +94,115 @@ def test_field_problems(name, calls):
     assert_optimal(result, problem.optimum())
 
 
-def test_a_long_proof_gets_a_better_centre_then_a_smaller_region_and_then_ends():
+def proof_events(t_at):
+    """What a budget does in a proof that follows 100 trials, and when it gives up."""
     budget, tolerance, events = ProofBudget((1e3, 1.0), n=10), Tolerance(1e-6, value=1.0), []
     for value in np.linspace(2, 1, 100):
         budget.note_trial(value, tolerance)
     for spent in range(1, 1000):
-        budget.note_attempt(t=7.0)
+        radii = budget.radii
+        budget.note_attempt(t_at(spent))
         budget.note_trial(1.0, tolerance)
-        if t := budget.remedy():
-            events.append((spent, t, budget.radii, budget.least_decrease(tolerance)))
+        if budget.radii != radii:
+            events.append((spent, budget.radii))
+        if t := budget.better_centre():
+            events.append(
+                (spent, t, round(budget.least_decrease(tolerance) / tolerance.absolute, 6))
+            )
         if budget.is_exhausted:
-            break
-    usual = 0.8 * tolerance.absolute
-    assert events[0] == (89, 7.0, (1e3, 1.0), pytest.approx(usual / 10))
-    assert events[1:] == [(201, 7.0, (1.0, 1.0), pytest.approx(usual / 100))]
-    assert spent == 201 + 370
+            return events, spent
+    return events, None
+
+
+def test_a_proof_without_headway_gets_a_better_centre_and_a_smaller_region_and_then_ends():
+    events, end = proof_events(lambda _: 7.0)
+    assert events == [(91, 7.0, 0.08), (201, (1.0, 1.0)), (201, 7.0, 0.008)]
+    assert end == 202 + 100 + 3 * 10 + 40 + 1
+
+
+def test_a_proof_that_makes_headway_keeps_its_cuts():
+    events, _ = proof_events(lambda spent: 10 ** (spent / 50))
+    assert events == [(201, (1.0, 1.0))]
+
+
+def test_a_run_whose_cuts_cannot_prove_the_value_ends_and_says_so():
+    problem = standard("Chained LQ", 60)
+    method = bt.BundleTrustRegion(max_cuts=10, metric="diagonal")
+    result = bt.minimize(problem.oracle, problem.x0, method=method, tol=1e-4)
+    assert (result.status, result.success) == (bt.Status.STALLED, False)
+    assert "the cuts have not proved it" in result.message
+    assert result.fun == pytest.approx(problem.f_star, rel=1e-4)
 
 
 def test_a_smaller_region_is_named_in_the_message(monkeypatch):
     monkeypatch.setattr("bundletr._bundle.constants.FREE_TRIALS", 0)
-    monkeypatch.setattr("bundletr._bundle.constants.FIRST_ATTEMPT", 0.02)
+    monkeypatch.setattr("bundletr._bundle.constants.NO_HEADWAY", 0.02)
     monkeypatch.setattr("bundletr._bundle.constants.PROOF_BUDGET", 0)
     problem = standard("Chained LQ", 400)
     result = bt.minimize(problem.oracle, problem.x0)
     assert_optimal(result, problem.f_star)
     assert "no point within the size of x is better" in result.message
+
+
+def test_a_maximum_of_many_pieces_falls_one_piece_at_a_time():
+    problem = standard("MAXQ", 600)
+    assert bt.minimize(problem.oracle, problem.x0, maxfev=2500).fun < 100  # from 360,000
+
+
+def test_a_descent_that_the_user_gives_holds_in_many_variables_too():
+    problem, method = standard("MAXQ", 600), bt.BundleTrustRegion(descent=0.1)
+    history = bt.minimize(problem.oracle, problem.x0, method=method, maxfev=400).history
+    is_serious = history["kind"][1:] == "serious"
+    gains = -np.diff(history["value"])
+    assert is_serious.any()
+    assert np.all(gains[is_serious] >= 0.0999 * history["predicted"][1:][is_serious])
+
+
+@pytest.mark.parametrize(("name", "calls"), [("Chained LQ", 82), ("Chained CB3 I", 100)])
+def test_the_first_digits_come_soon_in_many_variables(name, calls):
+    problem = standard(name, 1000)
+    result = bt.minimize(problem.oracle, problem.x0, maxfev=calls)
+    assert result.fun == pytest.approx(problem.f_star, rel=1e-4)
+
+
+def sparse_fit(n, seed, dense_rows=0):
+    """A Chebyshev fit whose 60 rows have a few entries each, among 20 of the n variables."""
+    rng = np.random.default_rng(seed)
+    used, a = rng.choice(n, 20, replace=False), np.zeros((60, n))
+    a[:, used] = rng.normal(size=(60, 20)) * (rng.random((60, 20)) < 0.3)
+    a[:dense_rows] += 0.01 * rng.normal(size=(dense_rows, n))
+    a, b = sparse.csr_array(a), rng.normal(size=60)
+
+    def oracle(x):
+        r = a @ x - b
+        worst = np.abs(r).argmax()
+        return abs(r[worst]), np.sign(r[worst]) * a[[worst]].toarray()[0]
+
+    return oracle, lambda x: cp.norm_inf(a @ x - b)
+
+
+@pytest.mark.parametrize("kind", ["free", "bounds", "equality", "ridge", "few cuts", "filling up"])
+def test_sparse_subgradients_are_stored_sparsely(kind):
+    n = 6000
+    (oracle, loss), x = sparse_fit(n, 0, dense_rows=30 * (kind == "filling up")), cp.Variable(n)
+    row = np.arange(n) % 3 - 1.0
+    keywords, constraints = {
+        "bounds": ({"bounds": (-0.2, 0.1)}, [x >= -0.2, x <= 0.1]),
+        "equality": ({"constraints": LinearConstraint(row, 1, 1)}, [row @ x == 1]),
+        "few cuts": ({"method": bt.BundleTrustRegion(max_cuts=30)}, []),
+    }.get(kind, ({}, []))
+    ridge = float(kind == "ridge")
+    objective = oracle + bt.Quadratic(ridge, np.zeros(n)) if ridge else oracle
+    result = bt.minimize(objective, np.zeros(n), maxfev=1000, **keywords)
+    assert_optimal(result, clarabel(loss(x) + ridge * cp.sum_squares(x) / 2, constraints))
+    assert sparse.issparse(result._warm_start.cuts.subgradients) == (kind != "filling up")
+    again = bt.minimize(objective, np.zeros(n), warm_start=result, **keywords)
+    assert again.success
+    assert again.nfev < result.nfev / 2
+
+
+def test_a_run_with_sparse_cuts_resumes_exactly(tmp_path):
+    objective, path, x0 = sparse_fit(6000, 1)[0], tmp_path / "run", np.zeros(6000)
+    for maxfev in (15, 30):
+        resumed = bt.minimize(objective, x0, maxfev=maxfev, checkpoint=path)
+    assert np.array_equal(resumed.x, bt.minimize(objective, x0, maxfev=30).x)

@@ -12,6 +12,7 @@ from random_problems import case
 from scipy.optimize import NonlinearConstraint
 
 import bundletr as bt
+from bundletr._bundle.bundle_size import BundleSize
 from bundletr._bundle.interfaces import Kind, Situation, Trial
 from bundletr._bundle.level import DoubleStabilization
 from bundletr._bundle.master import master_step
@@ -20,7 +21,9 @@ from subproblems import solve_bundle_qp
 
 
 def look():
-    return Situation(Bundle(np.zeros(1), 2, 2), np.ones(1), tolerance=1e-9, is_regular=True)
+    return Situation(
+        Bundle(np.zeros(1), BundleSize(2, 2, 2)), np.ones(1), tolerance=1e-9, is_regular=True
+    )
 
 
 def solver(cuts, errors):

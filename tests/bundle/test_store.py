@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from bundletr._bundle.bundle_size import BundleSize
 from bundletr._bundle.store import Bundle
 from bundletr._problem.objective import Evaluation
 from subproblems import solve_bundle_qp
@@ -14,7 +15,7 @@ def evaluate(x):
 
 
 def filled(points, max_cuts=50, max_age=50):
-    bundle = Bundle(points[0], max_cuts, max_age)
+    bundle = Bundle(points[0], BundleSize(max_cuts, max_cuts, max_age))
     bundle.move_to(evaluate(points[0]))
     for x in points:
         bundle.add(evaluate(x))

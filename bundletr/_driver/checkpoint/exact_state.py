@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
+from scipy.sparse import csr_array
 
 from bundletr._driver.solver import Method
 from bundletr._problem.linear_constraints import Constraints
@@ -88,6 +89,12 @@ class _Encoder:
             return value
         if isinstance(value, np.ndarray):
             return self._array(value)
+        if type(value) is csr_array:
+            return [
+                "sparse",
+                value.shape,
+                *map(self._array, (value.data, value.indices, value.indptr)),
+            ]
         if type(value) in (list, tuple):
             return [type(value).__name__, *map(self.encode, value)]
         if type(value) is deque:
@@ -146,6 +153,11 @@ class _Decoder:
         data = np.zeros(dtype.itemsize * int(np.prod(shape)), dtype=np.uint8)
         data[:length] = self._blob[start : start + length]
         return data.view(dtype).reshape(shape, order=order)
+
+    def _read_sparse(self, shape: list[int], *arrays: Any) -> Any:
+        matrix = csr_array(self._read_tuple(*arrays), shape=tuple(shape))
+        matrix.check_format()
+        return matrix
 
     def _read_list(self, *items: Any) -> list[Any]:
         return [self.decode(item) for item in items]

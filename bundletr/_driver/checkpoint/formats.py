@@ -12,7 +12,7 @@ from bundletr._driver.resumption import Cuts, LearntMetric, Point, WarmStart
 from bundletr._problem.primal import Primal
 from bundletr._problem.problem import Incumbent
 from bundletr._problem.tolerance import Tolerance
-from subproblems.linalg import Array
+from subproblems.linalg import Array, dense
 
 from .exact_state import Encoded
 from .identity import Facts, Fingerprint, Witness
@@ -163,7 +163,7 @@ def _pack_warm_start(warm_start: Any) -> Members:
         "cuts/centre": cuts.centre,
         "cuts/value": cuts.value,
         "cuts/levels": cuts.component_values,
-        "cuts/subgradients": cuts.subgradients,
+        "cuts/subgradients": dense(cuts.subgradients),
         "cuts/errors": cuts.errors,
         "cuts/weights": cuts.weights,
         "cuts/owners": cuts.components,

@@ -1,0 +1,38 @@
+"""The last points that the oracle was called at, for tests that need more than the cuts."""
+
+import numpy as np
+
+from subproblems.linalg import Array, Indices
+
+from . import constants
+
+
+class RecentPoints:
+    """A ring of points with some values at each. A serial number counts the points before one."""
+
+    def __init__(self, n: int, values: int) -> None:
+        affordable = constants.MOST_RECENT_NUMBERS // max(n, values // 10)
+        size = min(constants.MOST_RECENT_POINTS, max(constants.FEWEST_RECENT_POINTS, affordable))
+        self._points = np.zeros((size, n))
+        self._values = np.zeros((size, values))
+        self.count = 0
+
+    @property
+    def points(self) -> Array:
+        return self._points[: self.count]
+
+    @property
+    def values(self) -> Array:
+        return self._values[: self.count]
+
+    def append(self, x: Array, values: Array) -> int:
+        slot = self.count % len(self._points)
+        self._points[slot] = x
+        self._values[slot] = values
+        self.count += 1
+        return self.count - 1
+
+    def places(self, serials: Indices) -> Indices:
+        """Where in `points` these are, or -1 if they are gone."""
+        is_kept = max(0, self.count - len(self._points)) <= serials
+        return np.where(is_kept, serials % len(self._points), -1)
