@@ -11,16 +11,19 @@ environment variable ``BUNDLETR_DATA`` names.
 
 from bundletr._problem.inputs import require_choice, require_count
 
-from . import _dc, _scalable, _small
+from . import _dc, _luksan_vlcek, _scalable, _small
 from ._problem import Problem
 
-__all__ = ["CLASSIC", "DC", "SCALABLE", "SMALL", "Problem", "get", "is_available"]
+__all__ = ["CLASSIC", "DC", "LUKSAN_VLCEK", "SCALABLE", "SMALL", "Problem", "get", "is_available"]
 
 SMALL = tuple(_small.SMALL)
 """The names of the problems of fixed size."""
 
 CLASSIC = tuple(name for name in SMALL if name not in ("Wolfe", "Crescent"))
 """The names of the classic 16, all small and convex."""
+
+LUKSAN_VLCEK = tuple(_luksan_vlcek.PROBLEMS)
+"""The names of 14 further small problems of Lukšan and Vlček (2000). Most are not convex."""
 
 SCALABLE = tuple(_scalable.SCALABLE)
 """The names of the problems of any size."""
@@ -35,7 +38,7 @@ def get(name: str, n: int | None = None) -> Problem:
     Parameters
     ----------
     name : str
-        One of `SMALL`, `SCALABLE` or `DC`.
+        One of `SMALL`, `LUKSAN_VLCEK`, `SCALABLE` or `DC`.
     n : int, optional
 
     Returns
@@ -49,8 +52,8 @@ def get(name: str, n: int | None = None) -> Problem:
         return _scalable.SCALABLE[name](name, require_count(n, "n", 2))
     if name in SCALABLE and name not in SMALL:
         raise ValueError(f"{name} is scalable; expected its size, as in get({name!r}, n=50)")
-    require_choice(name, "problem", SMALL + DC)
-    return _small.SMALL[name](name)
+    require_choice(name, "problem", SMALL + LUKSAN_VLCEK + DC)
+    return _luksan_vlcek.get(name) if name in LUKSAN_VLCEK else _small.SMALL[name](name)
 
 
 def is_available(name: str) -> bool:
@@ -65,5 +68,5 @@ def is_available(name: str) -> bool:
     bool
         False for Shor and TR48 unless ``BUNDLETR_DATA`` names a folder with their tables.
     """
-    require_choice(name, "problem", dict.fromkeys(SMALL + SCALABLE + DC))
+    require_choice(name, "problem", dict.fromkeys(SMALL + LUKSAN_VLCEK + SCALABLE + DC))
     return name not in _small.TABLES or _small.table_path(name) is not None
