@@ -24,6 +24,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/picture.py
 	$(BIN)/python benchmarks/large.py
 	$(BIN)/python benchmarks/field.py
+	$(BIN)/python benchmarks/nonconvex.py
 	$(BIN)/python benchmarks/backends.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/sums.py

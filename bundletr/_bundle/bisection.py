@@ -24,13 +24,11 @@ from .interfaces import (
     Trial,
     Violation,
 )
+from .probing import Probing, Shortening
 
 
 class Bisection(ABC):
-    """t and its bracket. A trial is serious, null, or else a reason to move t within the bracket.
-
-    The last group of methods is a safeguard that the thesis lacks: trying only a part of a step.
-    """
+    """t and its bracket. A trial is serious, null, or else a reason to move t within it."""
 
     t: float
     lower: float  # the bracket: l and u in the proof of theorem IV.2.3
@@ -40,9 +38,8 @@ class Bisection(ABC):
 
     def __init__(self, first_t: float | None = None) -> None:
         self._first_t = first_t
-        self._failures = 0  # values in a row that were not finite
-        self._refusals = 0  # trials in a row that a feasibility cut has cut off
-        self._probe_length = math.inf  # in the metric
+        self._shortening = Shortening()
+        self._probing = Probing()
         self.start(1.0, 1.0)  # until a point with a finite value gives a scale
 
     # Algorithm IV.2.2
@@ -67,6 +64,8 @@ class Bisection(ABC):
             self.lower = self.t
         elif kind is Kind.SHORTER:
             self.upper = self.t
+            if trial.is_rough:
+                self._probing.note_overshoot(math.sqrt(2 * self.t * trial.proximity))
         else:
             self.lower, self.upper = self.interval
         self.t = self.next_t(kind, trial)
@@ -111,53 +110,41 @@ class Bisection(ABC):
         self.lower *= factor
         self.upper *= factor
 
-    # Parts of a step. If a convex f does not fall on a part of a step, the cut from there refutes
-    # the whole step as well as one from its end. That serves twice. After a value that is not
-    # finite, ever smaller parts of the same step are tried. And a step that the stopping test asks
-    # for can be a million times longer than those before it, so that a cut from its end has too
-    # large an error to serve in the certificate. Such a step is probed at a short length first.
+    # Parts of a step: see `probing`
 
     def fraction(self, step: MasterStep) -> float:
-        length, near_the_edge = step.length, constants.FRACTIONS_NEAR_THE_EDGE
-        is_long = length > constants.LONG_STEP * self._probe_length
-        probed = self._probe_length / length if is_long else 1.0
-        inside = near_the_edge[min(self._refusals, len(near_the_edge) - 1)]
-        return probed * inside * 0.5 ** (self._failures * (self._failures + 1) / 2)
+        return self._shortening.of(self._probing.fraction(step))
 
     def note_failure(self, kind: Kind) -> None:
-        if kind is Kind.OUTSIDE:
-            self._refusals += 1
-        else:
-            self._failures += 1
+        self._shortening.note_failure(kind)
 
     def start_probing(self, length: float) -> None:
-        if self._probe_length == math.inf:
-            self._probe_length = length
+        if self._probing.length == math.inf:
+            self._probing = Probing(length)
 
     def stop_probing(self) -> None:
-        self._probe_length = math.inf
+        self._probing = Probing()
 
     def _was_a_probe(self, trial: Trial) -> bool:
         """Learn from a part of a step. If the domain has shortened it, no longer one is sought."""
-        failures, refusals = self._failures, self._refusals
-        self._failures = self._refusals = 0
-        if failures:
-            self.set_t(self.t * min(1.0, 2 * trial.fraction))
+        failures, refusals = self._shortening.failures, self._shortening.refusals
         if failures or refusals:
+            self._shortening = Shortening()
+            if failures:
+                self.set_t(self.t * min(1.0, 2 * trial.fraction))
             self.upper = self.t
             return False
-        if not trial.fraction < 1:
-            return False
-        error = trial.fraction * trial.error
-        if trial.slope - error < -0.5 * trial.predicted:  # the step still looks good
-            self._probe_length *= constants.PROBE_GROWTH
-        elif error > constants.LARGE_ERROR * trial.predicted:
-            self._probe_length /= 2
-        return True
+        has_gained = trial.actual >= constants.DESCENT * trial.predicted
+        return trial.fraction < 1 and not self._probing.learn(trial, has_gained)
 
 
 class AdaptiveBisection(Bisection):
-    """The default: tests without units, no limits on t, and a radius for β that grows."""
+    """The default: tests without units, no limits on t, and a radius for β that grows.
+
+    A trial is rough if the function is not convex, or has nonlinear constraints. Then old cuts can
+    block a step for no good reason, and t would grow unchecked behind them. So there t grows only
+    while it holds the steps back, and stays near the last value that has done so.
+    """
 
     def __init__(self, first_t: float | None = None, descent: float | None = None) -> None:
         self.descent = descent or constants.DESCENT
@@ -168,6 +155,20 @@ class AdaptiveBisection(Bisection):
         self._radius = radius  # of the move toward the constraints
         self._radius_growth = 1.0
         self._serious_steps = self._null_steps = 0  # in a row at this t
+        self._tried_t = self.t  # of the last serious step that t held back
+
+    def rescale(self, factor: float) -> None:
+        super().rescale(factor)
+        self._tried_t *= factor
+
+    def judge(self, trial: Trial) -> Kind:
+        t = self.t
+        kind = super().judge(trial)
+        if kind is Kind.SERIOUS and trial.proximity >= constants.ROUGH_HELD_BY_T * trial.predicted:
+            self._tried_t = min(t, constants.MOST_GROWTH * self._tried_t)
+        if trial.is_rough and self.t > constants.BEYOND_THE_TRIED * self._tried_t:
+            self.set_t(constants.BEYOND_THE_TRIED * self._tried_t)
+        return kind
 
     def weight(self, violation: Violation) -> float:
         return self._radius / violation.distance if violation.distance > self._radius else 1.0
@@ -179,10 +180,12 @@ class AdaptiveBisection(Bisection):
     def is_long_enough(self, trial: Trial) -> bool:
         is_steep = trial.slope < -constants.STEEP_SLOPE * trial.predicted
         is_held_by_t = trial.proximity > constants.HELD_BY_T * trial.predicted
-        return not (is_steep and is_held_by_t) or self.upper < constants.CLOSED_BRACKET * self.t
+        is_closed = self.upper < constants.CLOSED_BRACKET * self.t
+        return not (is_steep and is_held_by_t) or is_closed or trial.is_rough
 
     def is_short_enough(self, trial: Trial) -> bool:
-        is_near = trial.error <= constants.LARGE_ERROR * trial.predicted
+        large = constants.ROUGH_LARGE_ERROR if trial.is_rough else constants.LARGE_ERROR
+        is_near = trial.error <= large * trial.predicted
         return is_near or self.t < constants.CLOSED_BRACKET * self.lower
 
     def next_t(self, kind: Kind, trial: Trial) -> float:
@@ -195,10 +198,13 @@ class AdaptiveBisection(Bisection):
         self._serious_steps = 0
         if kind is Kind.NULL:
             return self._after_a_null_step(trial)
+        if trial.is_rejected:  # no cut may come of it, so only a t that holds the step back helps
+            fitted *= min(1.0, max(2 * trial.proximity / trial.predicted, constants.DEEPEST_CUT))
         return min(max(fitted, 2 * self.lower), self.upper / 2)
 
     def _after_a_serious_step(self, fitted: float, trial: Trial) -> float:
-        if trial.proximity < constants.IDLE_PROXIMAL_TERM * trial.predicted:
+        idle = constants.ROUGH_HELD_BY_T if trial.is_rough else constants.IDLE_PROXIMAL_TERM
+        if trial.proximity < idle * trial.predicted:
             return self.t
         self._serious_steps += 1
         if fitted <= self.t and self._serious_steps < constants.MANY_SERIOUS_STEPS:

@@ -24,7 +24,11 @@ LARGE_ERROR = 3.0
 CLOSED_BRACKET = 4.0
 # Where cuts may never make the model exact, a trial is too long unless its cuts refute this
 # fraction of the predicted decrease. Otherwise the same step would come again. Tuned.
-USEFUL = 0.3
+USEFUL = 0.1
+# There an error is large only beyond the first multiple, since a shorter step does not mend a
+# curved kink. t grows only if the proximal term is the second fraction of the predicted decrease,
+# and to at most the third multiple of the last t at which it was. Tuned.
+ROUGH_LARGE_ERROR, ROUGH_HELD_BY_T, BEYOND_THE_TRIED = 6.0, 0.1, 3.0
 
 # The next t ---------------------------------------------------------------------------------------
 
@@ -101,10 +105,18 @@ CANCELLED = 1e-12
 # span all the decades that float64 can resolve. Newton's method on known terms is slow from the
 # answer for a far smaller t, so it gets the third factor.
 LEAST_RAISE, MOST_RAISE, MOST_RAISE_BY_NEWTON, MOST_RAISES = 10.0, 1e3, 20.0, 25
-# Convexified cuts certify a local region only. It shrinks to this fraction of the distance at
-# which the locality measure uses up the tolerance. A region below the second radius may only show
+# Safeguarded cuts certify a local region only. It shrinks to this fraction of the distance at
+# which the strict measure uses up the tolerance. A region below the second radius may only show
 # that the metric is in the way, so it gets a restart.
 LEAST_LOCAL_RADIUS, SHORT_LOCAL_RADIUS = 0.1, 1e-2
+# Its axes follow the slopes at x, but none is taken for less than this fraction of a typical one.
+FAINT_SLOPE = 1e-3
+# It shrinks by the factor e in so many trials, and so many more for each variable. Tuned.
+LOCAL_TRIALS, LOCAL_TRIALS_A_VARIABLE = 2, 0.1
+# A nonconvex run creeps if it has not gained the first fraction of the size of f in so many trials,
+# and so many more for each variable. Linear convergence ends well within that. With a `tol` below
+# the usual one, that fraction shrinks in proportion.
+LARGE_GAIN, CREEPING_TRIALS, CREEPING_TRIALS_A_VARIABLE, USUAL_TOL = 0.03, 1500, 50, 1e-6
 # The fraction of the allowed error to aim for, where a concave part or an equality is linearized.
 # That shortens the steps, so more is left to gain than one step shows.
 AIM_IF_LINEARIZED = 0.05
@@ -154,9 +166,12 @@ MOST_CONSTRAINT_CUTS = 50
 # The recent points that are kept for tests of convexity: as many as fit in the third number, within
 # the first two. That keeps the test cheaper than the QP.
 FEWEST_RECENT_POINTS, MOST_RECENT_POINTS, MOST_RECENT_NUMBERS = 8, 500, 2 * 10**5
-# The convexification parameter is twice the curvature seen, within these multiples of the one that
-# turns the slope around over the size of x. A concave kink would show an infinite one.
-LEAST_CONVEXIFICATION, MOST_CONVEXIFICATION = 0.1, 10.0
+# γ of the locality measures is the first multiple of the negative curvature seen, and at most the
+# second number over t, as a concave kink would show an infinite one. Each call multiplies it by the
+# third factor, since curvature varies from place to place. Tuned.
+CURVATURE_MARGIN, MOST_CURVATURE, CURVATURE_MEMORY = 2.5, 2.0, 0.85
+# A cut from the present centre needs no such measure within this many lengths of the last step.
+FRESH = 3.0
 # The least error of a cut of the Lagrangian, as a fraction of its change of slope times its
 # distance. With curved equalities that function need not be convex.
 LAGRANGIAN_LOCALITY = 0.02
@@ -178,6 +193,8 @@ MOST_LAG = 50
 MOST_KEPT_ROWS = 50
 # The units of the variables are read off this many subgradients, as one alone may have zeros.
 SURVEYED = 10
+# A point is left out if its cut's error is this multiple of the rise in f. A quadratic gives 1.
+WILD_GROWTH = 1.5
 # If the logarithms of the partial derivatives spread by more than the first, the units differ
 # throughout. Otherwise only what lies beyond the second is put down to units, since partial
 # derivatives differ that much by chance. Beyond the third, the size of x must vouch for it.
@@ -224,6 +241,13 @@ JUMP_DISTANCE, JUMP = 1e-3, 10.0
 # nearer ones cannot hide much. Beyond the second distance, in sizes of x, functions tend to level
 # off into planes, so it is tested by a step of the third length from the centre.
 AUDITED_RELIANCE, FAR_OUT, AUDIT_STEP = 1e-3, 2.0, 0.01
+# Then up to so many calls go far away, one more for every so many calls of the run, and at most the
+# third number. That adds under a tenth to a run. Each variable moves by up to the last multiple of
+# its size. Tuned.
+FAR_AUDITS, CALLS_A_FAR_AUDIT, MOST_FAR_AUDITS, FAR_AUDIT = 2, 40, 8, 1.5
+# The way to such a point is halved up to so many times to meet the nonlinear constraints. Out there
+# a cut contradicts convexity only by the second fraction of the change in f.
+FAR_AUDIT_HALVINGS, PLAIN_OVERSHOOT = 4, 1e-3
 # The most cuts of the constraints that are audited. They cost no call of the objective.
 MOST_CONSTRAINT_AUDITS = 5
 # The constraints within this fraction of their limits are diagnosed once in so many steps: often

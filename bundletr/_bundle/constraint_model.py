@@ -13,8 +13,10 @@ from bundletr._problem.objective import Evaluation
 from subproblems.linalg import EPS, Array, Indices, or_one, row_norms
 
 from . import constants
-from .convexity import audit_step, contradiction
+from .audit import audit_step
+from .convexity import contradiction
 from .interfaces import Goal, MasterStep, Planes, Rows, TermModel
+from .locality import Locality, Neighbourhood
 from .recent_points import RecentPoints
 from .store import Bundle
 
@@ -39,12 +41,14 @@ class ConstraintModel(TermModel):
     centre: Limits
     independent: Indices
 
-    def __init__(self, constraints: NonlinearConstraints, bundle: Bundle) -> None:
+    def __init__(self, constraints: NonlinearConstraints, bundle: Bundle, is_local: bool) -> None:
         self.constraints = constraints
         self.bundle = bundle
+        self._locality = Locality(bundle, is_local)
         self.sides = constraints.sides
         self.goal, self.multipliers, self._lengths, self._sizes = np.zeros((4, len(constraints)))
         self.is_curved = np.zeros(len(constraints), dtype=bool)
+        self.is_curved[: self.sides] = is_local
         # The equalities' values and gradients at the points that the objective's cuts came from.
         n, equalities = len(bundle.centre), len(constraints) - self.sides
         self._tangents = RecentPoints(n, equalities * (n + 1))
@@ -55,6 +59,10 @@ class ConstraintModel(TermModel):
         assert goal.values is not None
         self.goal = goal.values
 
+    @property
+    def locality_measures(self) -> Array:
+        return self._locality.measures(self.bundle)
+
     def rows(self) -> Rows:
         bundle, equalities = self.bundle, self.independent
         gaps = self.goal - self.centre.values
@@ -62,7 +70,7 @@ class ConstraintModel(TermModel):
         return Rows(
             np.vstack([bundle.subgradients, self.centre.slopes[equalities]]),
             np.append(np.full(len(bundle), -np.inf), gaps[equalities]),
-            np.append(bundle.locality_measures + gaps[bundle.components], gaps[equalities]),
+            np.append(self.locality_measures + gaps[bundle.components], gaps[equalities]),
             np.append(rounding[bundle.components], rounding[equalities]),
             np.append(bundle.weights, self.multipliers[equalities]),
         )
@@ -116,6 +124,12 @@ class ConstraintModel(TermModel):
 
     # What it learns
 
+    def note_neighbourhood(self, near: Neighbourhood) -> None:
+        self._locality.note_call(near)
+
+    def be_strict(self, is_strict: bool) -> None:
+        self._locality.is_strict = is_strict
+
     def add_rows(self, point: Evaluation, units: Array) -> None:
         assert point.limits is not None
         self.bundle.measure_in(units)
@@ -127,18 +141,27 @@ class ConstraintModel(TermModel):
     def examine(self, x: Array, limits: Limits) -> bool:
         """Keep the cuts from x, and say whether they show a curvature that was not allowed for."""
         bundle, sides = self.bundle, self._of_sides(x, limits)
-        before = np.append(bundle.convexification, self.is_curved)
+        before = self.is_curved.copy()
         eps = self.constraints.eps ** (0.5 if self.constraints.uses_differences else 1)
-        found = contradiction(bundle, sides, eps, or_one(self._sizes)[: self.sides])
+        found = contradiction(
+            bundle,
+            sides,
+            eps,
+            or_one(self._sizes)[: self.sides],
+            lengths=self._locality.near.lengths,
+        )
         is_nonconvex = found.relative > constants.NOISE_LIMIT
         if is_nonconvex.any():
-            bundle.convexify(sides, found.curvatures * is_nonconvex)
+            prices = self._locality.near.t * self.multipliers[: self.sides]
+            most = np.where(prices > 0, constants.MOST_CURVATURE / or_one(prices), np.inf)
+            self._locality.note_contradiction(found.curvatures * is_nonconvex, most)
         changes = row_norms((limits.slopes - self.centre.slopes) * bundle.units) * self.weights
         self.is_curved |= np.append(is_nonconvex, changes[self.sides :] > 100 * eps)
         order = np.argsort(-(sides.component_values * self.weights[: self.sides]))
         nearest = order[: constants.MOST_CONSTRAINT_CUTS]
-        bundle.add(sides, EPS, np.union1d(nearest, np.flatnonzero(self.multipliers[: self.sides])))
-        return bool(np.any(np.append(bundle.convexification, self.is_curved) > before))
+        chosen = np.union1d(nearest, np.flatnonzero(self.multipliers[: self.sides]))
+        bundle.add(sides, EPS, chosen, self._locality.is_local)
+        return bool(np.any(self.is_curved > before))
 
     def move_to(self, point: Evaluation) -> None:
         assert point.limits is not None
@@ -174,10 +197,6 @@ class ConstraintModel(TermModel):
         return False
 
     @property
-    def convexification(self) -> float:
-        return float(self.multipliers[: self.sides] @ self.bundle.convexification)
-
-    @property
     def weights(self) -> Array:
         """They give the rows gradients of length 1 at most, so that violations can be added."""
         return 1 / np.where(self._lengths > 0, self._lengths, or_one(np.abs(self.centre.values)))
@@ -192,7 +211,7 @@ class ConstraintModel(TermModel):
     def values_at(self, d: Array) -> Array:
         """Those of the model after this step; -inf for a side without cuts."""
         bundle, of_sides = self.bundle, np.full(self.sides, -np.inf)
-        heights = bundle.subgradients @ d - bundle.locality_measures
+        heights = bundle.subgradients @ d - self.locality_measures
         np.maximum.at(of_sides, bundle.components, heights)
         return self.centre.values + np.append(of_sides, self.centre.slopes[self.sides :] @ d)
 
@@ -236,7 +255,7 @@ class ConstraintModel(TermModel):
 
     def error_of(self, point: Evaluation) -> float:
         assert point.limits is not None
-        errors = self.bundle.locality_measures_of(self._of_sides(point.x, point.limits))
+        errors = self._locality.measures_of(self._of_sides(point.x, point.limits), self.bundle)
         of_equalities = float(self._change_of_gradient(point) @ (point.x - self.bundle.centre)) / 2
         return float(self.multipliers[: self.sides] @ errors) + of_equalities
 

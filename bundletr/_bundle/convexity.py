@@ -1,14 +1,14 @@
-"""Evidence against convexity: a cut that passes above a known value, and where to look for one."""
+"""Evidence against convexity: a cut that passes above a known value."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.oracle import ORACLE_ROUNDING
-from subproblems.linalg import Array, in_batches
+from subproblems.linalg import Array, in_batches, row_norms
 
-from . import constants
 from .store import FEASIBILITY, Bundle, Misses
 
 
@@ -21,7 +21,12 @@ class Contradiction(NamedTuple):
 
 
 def contradiction(
-    bundle: Bundle, point: Evaluation, eps: float, size: Array | float, misses: Misses | None = None
+    bundle: Bundle,
+    point: Evaluation,
+    eps: float,
+    size: Array | float,
+    misses: Misses | None = None,
+    lengths: Callable[[Array], Array] = row_norms,
 ) -> Contradiction:
     """Hold the old cuts against the new values, and the new cuts against the old values."""
     x, values, slopes, recent = point.x, point.component_values, point.slopes, bundle.recent
@@ -42,55 +47,17 @@ def contradiction(
 
     everyone = np.arange(len(values))
     spans = np.abs(x) + np.abs(bundle.centre)
-    way = bundle.distance(x, bundle.centre)
+    way = lengths(x - bundle.centre)
     note(everyone, misses.at_centre, np.abs(slopes) @ spans, bundle.component_values, way)
     is_above = (misses.of_old_cuts < 0) & (bundle.components != FEASIBILITY)
     for j in in_batches(np.flatnonzero(is_above), len(x)):
         components, terms = bundle.components[j], np.abs(bundle.subgradients_of(j)) @ spans
         others = bundle.component_values[components]
-        note(components, misses.of_old_cuts[j], terms, others, way + bundle.distances[j])
+        distances, places = way + bundle.distances[j], recent.places(bundle.sources[j])
+        distances[places >= 0] = lengths(recent.points[places[places >= 0]] - x)
+        note(components, misses.of_old_cuts[j], terms, others, distances)
     for j in in_batches(np.flatnonzero((misses.at_recent < 0).any(axis=1)), len(x)):
         terms = (np.abs(x) + np.abs(recent.points[j])) @ np.abs(slopes).T
-        distances = bundle.distance(x, recent.points[j])[:, None]
+        distances = lengths(recent.points[j] - x)[:, None]
         note(everyone, misses.at_recent[j], terms, recent.values[j], distances)
     return Contradiction(relative, curvatures, float(largest.max(initial=0.0)))
-
-
-def audit_point(bundle: Bundle, centre: Evaluation, x0: Array) -> Array | None:
-    """Where one more call best tests a certificate that leans on a cut from far away.
-
-    Such a cut nearly touches f at the centre as well as at its own point. A convex f is then
-    affine in between, and a nonconvex one seldom is: the point halfway tells them apart. But far
-    out, many functions level off into planes. A cut from there is tested near the centre, where it
-    rises above the others, and a convex f must rise with it.
-    """
-    worst = constants.AUDITED_RELIANCE * np.abs(bundle.centre - x0).max()
-    doubted = None
-    for j in np.flatnonzero(bundle.weights).tolist():
-        source = bundle.source_of(j)
-        if source is None:
-            continue
-        reliance = bundle.weights[j] * np.abs(source - bundle.centre).max()
-        if reliance > worst:
-            worst = reliance
-            doubted = (j, source)
-    if doubted is None:
-        return None
-    j, source = doubted
-    halfway = (source + centre.x) / 2
-    size = max(np.abs(centre.x).max(), np.abs(x0).max())
-    if np.abs(source - centre.x).max() <= constants.FAR_OUT * size:
-        return halfway
-    is_rival = (bundle.components == bundle.components[j]) & (bundle.weights > 0)
-    rivals = np.vstack([bundle.subgradients_of(is_rival), centre.slopes[bundle.components[j]]])
-    leads = (bundle.subgradients_of(np.array([j])) - rivals) * bundle.units
-    way = np.asarray(np.linalg.lstsq(leads, np.ones(len(leads)))[0], dtype=float)
-    if not way.any():
-        return halfway
-    return audit_step(bundle, way, float(bundle.distance(source, bundle.centre)))
-
-
-def audit_step(bundle: Bundle, way: Array, distance: float) -> Array:
-    """A short step along a way in the bundle's units, to test a cut from this distance."""
-    length = min(constants.AUDIT_STEP * bundle.centre_size, distance / 4)
-    return bundle.centre + length * bundle.units * way / np.linalg.norm(way)

@@ -17,6 +17,7 @@ from subproblems import Multipliers, Polyhedron
 from subproblems.composite import Minorant
 from subproblems.linalg import Array, Indices, Mask, Matrix
 
+from .locality import Neighbourhood
 from .store import Bundle
 
 
@@ -231,6 +232,12 @@ class TermModel:
     def add_rows(self, point: Evaluation, units: Array) -> None:
         """After the metric has learnt from the point."""
 
+    def note_neighbourhood(self, near: Neighbourhood) -> None:
+        """After each call, if any cuts may be local."""
+
+    def be_strict(self, is_strict: bool) -> None:
+        """Whether local cuts are to be judged as the stopping test needs it."""
+
     def move_to(self, point: Evaluation) -> None:
         """This is the new centre."""
 
@@ -245,11 +252,6 @@ class TermModel:
     def can_become_exact(self) -> bool:
         """Whether enough null steps would close the gap between it and its term."""
         return True
-
-    @property
-    def convexification(self) -> float:
-        """The negative curvature that it allows for."""
-        return 0.0
 
     @property
     def error_at_the_centre(self) -> float:

@@ -18,11 +18,12 @@ from bundletr._driver.status import Stop
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.problem import Problem
 from bundletr._problem.tolerance import Tolerance
-from subproblems.linalg import Array
+from subproblems.linalg import Array, Mask
 
 from . import constants, last_checks, phase_one
 from .interfaces import Kind, MasterStep, ProximalTerm, Situation, Stabilization, Trial
 from .last_checks import LastChecks
+from .locality import Neighbourhood
 from .master import MasterProblem
 from .merit import Merit
 from .metric import Metric
@@ -78,8 +79,8 @@ class BundleIteration:
         """One pass through steps 1 to 5 of IV.2.4. Its step 2 is steps 1 to 3 of IV.2.2."""
         model, merit, stabilization = self.model, self.merit, self.stabilization
 
-        # Safeguards: get into the objective's domain, and do not run on with a faulty constraint.
-        if detour := self.phase_one.attempt(self) or self.last_checks.now_and_then(self):
+        # Safeguards: get into the objective's domain, test the constraints, or finish an audit.
+        if detour := self.phase_one.attempt(self) or self.last_checks.before_a_step(self):
             return detour
 
         # Step 1. Choose the weight β (IV.0.1).
@@ -118,6 +119,7 @@ class BundleIteration:
         if kind is Kind.SERIOUS:
             self.move_centre(point)
         self.stopping.note_trial(self.centre.value, self.problem.best, self.tolerance)
+        model.be_strict(self.stopping.local.is_under_way)
         return self.record(kind, forecast.decrease, forecast.beta, step.t)
 
     # The operations of a step. The safeguards, and the methods that are built on this one, use them
@@ -144,11 +146,11 @@ class BundleIteration:
         """Check the oracle's answer and learn from it. Return whether it contradicts convexity."""
         misses = self.model.bundle.misses(point)
         finding = self.checks.examine(
-            point, self.centre, misses, self.problem, self.model, self.tolerance
+            point, self.centre, misses, self.problem, self.model, self.metric, self.tolerance
         )
         self.tolerance = finding.tolerance
         if finding.curvatures is not None:
-            self.model.convexify(point, finding.curvatures)
+            self.model.convexify(finding.curvatures, self.stabilization.t)
         self.minorants.learn(point, misses, self.problem, self.model)
         self._teach(point)
         if self.checks.is_wrong:
@@ -160,11 +162,22 @@ class BundleIteration:
         model, metric = self.model, self.metric
         model.add_cuts(point, self.problem.oracle.eps, metric.units)
         if self.newest is not None and (secant := model.secant(self.newest, point)) is not None:
-            factor = metric.update(*secant, self.stabilization.t, model.can_become_exact)
-            self.stabilization.rescale(factor)
-        metric.survey(model.slope_sizes(point), model.bundle.centre)
+            # In a local test it is the tolerance that sets the steps, so t tells nothing.
+            t = None if self.stopping.local.is_under_way else self.stabilization.t
+            self.stabilization.rescale(metric.update(*secant, t))
+        if not (self.has_started and metric.is_surveying and self._is_wild(point)):
+            metric.survey(model.slope_sizes(point), model.bundle.centre)
+        if model.is_local or model.nonlinear is not None:
+            length = float(metric.lengths(point.x - model.bundle.centre))
+            model.note_neighbourhood(Neighbourhood(metric.inverse, self.stabilization.t, length))
         model.add_rows(point, metric.units)
         self.newest = point
+
+    def _is_wild(self, point: Evaluation) -> bool:
+        """Whether f has risen far, and faster than a quadratic. Such slopes show no units."""
+        rise = point.value - self.centre.value
+        scale = self.tolerance.first_change + abs(self.centre.value)
+        return self.model.error_of(point) > max(scale, constants.WILD_GROWTH * rise)
 
     def move_centre(self, point: Evaluation) -> None:
         self.centre = point
@@ -193,6 +206,12 @@ class BundleIteration:
         self.tolerance = tolerance or self.tolerance
         return tolerance is not None
 
+    def note_far_audit(self, failed: Mask | None = None) -> None:
+        """It is over, and these components have contradicted convexity."""
+        self.checks.note_far_audit(failed is not None)
+        if failed is not None:
+            self.model.convexify(np.where(failed, np.inf, 0.0), self.stabilization.t)
+
     # The stopping test
 
     def _situation(self) -> Situation:
@@ -215,8 +234,8 @@ class BundleIteration:
             return self._restart(step)
         if not self.merit.is_feasible:
             return step
-        if self.stopping.budget.is_exhausted and self.is_convex:
-            return last_checks.stall(self, endings.NO_PROOF)
+        if ending := self.stopping.exhaustion(self.model):
+            return last_checks.stall(self, ending)
         step = self._within_the_budget(step)
         if self.stopping.is_locally_proven(step, self.model, self.metric, self.tolerance):
             return self._conclude(step)
@@ -224,7 +243,15 @@ class BundleIteration:
             return self._refine(step)
         if self.checks.is_wrong:
             return endings.WRONG_SUBGRADIENT
+        if self.model.is_local and not self.stopping.local.is_under_way:
+            return self._begin_a_local_test(step)
         return self._look_ahead(step)
+
+    def _begin_a_local_test(self, step: MasterStep) -> MasterStep | Stop:
+        """Far cuts may be what makes the decrease small, so judge them strictly from now on."""
+        self.stopping.local.begin()
+        self.model.be_strict(True)
+        return self._test_for_a_stop(self.solve(ProximalTerm(step.t)))
 
     def _within_the_budget(self, step: MasterStep) -> MasterStep:
         """Go back to ordinary steps if an attempt at a proof has gone on too long."""
@@ -252,7 +279,7 @@ class BundleIteration:
         return longer
 
     def _conclude(self, step: MasterStep) -> MasterStep | Stop:
-        is_doubtful = self.stopping.has_a_short_radius(self.model, self.tolerance)
+        is_doubtful = self.stopping.has_a_short_radius(step, self.model, self.tolerance)
         if is_doubtful and not self.monitor.has_restarted:
             return self._restart(step)
         return last_checks.convergence(self)
@@ -264,7 +291,7 @@ class BundleIteration:
         if self.checks.is_wrong or self.monitor.has_restarted:
             return last_checks.stall(self, endings.NO_PROGRESS)
         self.monitor.note_restart()
-        self.stopping.restart()
+        self.stopping.local.abandon()
         self.stabilization.stop_probing()
         term_sizes = self.model.term_sizes(step)
         lengths = self.stopping.lengths(term_sizes, self.model, self.metric, self.tolerance)
@@ -293,7 +320,7 @@ class BundleIteration:
         x = model.trial_point(step, fraction, ends_feasible)
         x = merit.corrected(x, fraction, model, self.metric)
         known = (self.centre, self.newest or self.centre)
-        is_rough = self.checks.is_nonconvex or model.nonlinear is not None
+        is_rough = model.is_local or model.nonlinear is not None
         return Forecast(
             x=x,
             step=step,
@@ -356,7 +383,7 @@ class BundleIteration:
     @property
     def is_convex(self) -> bool:
         """Whether, as far as is known, the last step's certificate holds everywhere."""
-        return not self.checks.is_nonconvex and self.model.is_global
+        return self.checks.may_be_convex and self.model.is_global
 
     @property
     def trusts_the_cuts(self) -> bool:
@@ -407,4 +434,5 @@ class BundleIteration:
             return self.phase_one.earlier
         cuts = self.model.bundle.snapshot() if self.trusts_the_cuts else None
         t, metric = self.stabilization.t, self.metric.snapshot()
-        return WarmStart(self.problem.best, cuts, t, metric, self.tolerance)
+        is_audited = self.checks.has_looked_far
+        return WarmStart(self.problem.best, cuts, t, metric, self.tolerance, is_audited)

@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bundletr._driver import endings
+from bundletr._driver.budget import BudgetSpent
 from bundletr._driver.solver import Record
 from bundletr._driver.status import Status, Stop
-from subproblems.linalg import Array
+from subproblems.linalg import Array, length
 
 from . import constants
+from .audit import FarAudit
 from .interfaces import Kind
 from .oracle_checks import faulty_row
 
@@ -31,9 +33,19 @@ def convergence(run: BundleIteration) -> Stop:
     if run.problem.uses_differences:
         return endings.STATIONARY
     if not run.is_convex:
-        return run.model.local_ending or endings.LOCAL
+        return run.model.local_ending or _local_ending(run)
     budget = run.stopping.budget
-    return endings.optimal_within(budget.radii[0]) if budget.reductions else endings.OPTIMAL
+    ending = endings.optimal_within(budget.radii[0]) if budget.reductions else endings.OPTIMAL
+    if run.model.has_cuts:
+        return ending._replace(message=f"{ending.message} {endings.ASSUMES_CONVEXITY}")
+    return ending
+
+
+def _local_ending(run: BundleIteration) -> Stop:
+    best = run.problem.best
+    smallest = run.model.certification(best.x, best.value).subgradient
+    assert smallest is not None
+    return endings.local(run.model.radius + length(best.x - run.centre.x), length(smallest))
 
 
 def stall(run: BundleIteration, otherwise: Stop) -> Stop:
@@ -77,9 +89,12 @@ class LastChecks:
         self._steps = 0
         self._has_landed = False
         self._has_looked_around = False
+        self._waiting: tuple[FarAudit, str] | None = None  # with the message of OPTIMAL
 
-    def now_and_then(self, run: BundleIteration) -> Stop | None:
-        """See whether a faulty constraint is why the run goes on."""
+    def before_a_step(self, run: BundleIteration) -> Record | Stop | None:
+        """Go on with an audit; or now and then see whether a faulty constraint is in the way."""
+        if self._waiting is not None:
+            return self._audit_far_away(run, *self._waiting)
         self._steps += 1
         if self._steps % constants.STEPS_A_CHECK:
             return None
@@ -101,7 +116,28 @@ class LastChecks:
             return last_call
         if stop.is_success and run.model.nonlinear is not None:
             run.problem.settle_on(run.centre)  # other points may owe their value to a violation
+        if stop.status is Status.OPTIMAL and (
+            audit := run.checks.far_audit(run.model, run.problem)
+        ):
+            self._waiting = (audit, stop.message)
+            return self._audit_far_away(run, *self._waiting)
         return stop
+
+    def _audit_far_away(self, run: BundleIteration, audit: FarAudit, message: str) -> Record | Stop:
+        """One more call, or the ending. A spent budget does not take that away."""
+        stop = Stop(Status.OPTIMAL, message)
+        if audit.is_over:
+            run.note_far_audit()
+            self._waiting = None
+            return stop
+        try:
+            failed = audit.call(run.model.bundle, run.problem)
+        except BudgetSpent:
+            return stop
+        if failed.any():
+            run.note_far_audit(failed)
+            self._waiting = None
+        return run.record(Kind.AUDIT)
 
     def _land(self, run: BundleIteration) -> Record | None:
         """Take the last step too if it costs no black box a call, or if it gives exact zeros."""

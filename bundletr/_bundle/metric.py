@@ -4,13 +4,11 @@ It starts from the units that the sizes of the partial derivatives suggest. Afte
 from each step s between two calls, and the change y of the subgradient along it.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.linalg.blas import dger
 
 from bundletr._driver.resumption import LearntMetric
-from subproblems.linalg import Array, largest, length, transformed
+from subproblems.linalg import Array, largest, length, row_norms, transformed
 
 from . import constants
 from .metric_schedule import Schedule
@@ -52,9 +50,26 @@ class Metric:
         """The length of a subgradient."""
         return length(transformed(subgradient, self.scaling))
 
+    @property
+    def inverse(self) -> Array:
+        """Of the scaling."""
+        if self.kind != "full":
+            return 1 / self.scaling
+        if self._inverse is None:
+            self._inverse = np.asarray(np.linalg.inv(self.scaling), dtype=float)
+        return self._inverse
+
+    def lengths(self, moves: Array) -> Array:
+        """Of steps, one in each row."""
+        return row_norms(transformed(moves, self.inverse.T))
+
     def size(self, x: Array) -> float:
         """The length of x in the units of its entries, or 1 if that is more."""
         return max(1.0, length(x / self.units))
+
+    @property
+    def is_surveying(self) -> bool:
+        return self._surveyed < constants.SURVEYED
 
     def survey(self, partials: Array, x: Array) -> None:
         """Take the units from the first few subgradients, for variables of the sizes in x."""
@@ -68,24 +83,28 @@ class Metric:
             self._inverse = None if self._inverse is None else self._inverse / change
         self._schedule.note_call(self.scaling, self._surveyed)
 
-    def update(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
+    def update(self, s: Array, y: Array, t: float | None) -> float:
         """Learn from a secant pair. Return the factor for t that goes with the new metric.
 
         The determinant of W stays as it is, so that factor carries what is learnt of the scale.
-        A pair is reliable if the model can become exact; other models need a steadier metric.
+        Without a t to compare the curvature with, only the direction of y counts.
         """
         y = transformed(y, self.scaling)
         if self.kind == "none" or not 0 < length(y) < np.inf:
             return 1.0
-        return self._learn(s, y, t, is_reliable)
+        return self._learn(s, y, t)
 
-    def _learn(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
+    def _learn(self, s: Array, y: Array, t: float | None) -> float:
         """Dilate the space along y, which is in the variables z. The size of y plays no part."""
         direction, most = y / length(y), constants.DILATION
         if self.kind == "full":
             shrink, growth = (1 / most - 1) * direction, most ** (1 / len(direction))
             self.scaling = _plus_outer(self.scaling, self.scaling @ direction, shrink, growth)
-            self._inverse = None
+            if self._inverse is not None:
+                stretch = (most - 1) * direction
+                self._inverse = _plus_outer(
+                    self._inverse, stretch, direction @ self._inverse, 1 / growth
+                )
         else:
             changed = direction != 0
             rate = max(np.log(most), constants.DIAGONAL_DILATION * changed.sum())
@@ -130,18 +149,18 @@ class RidgeMetric(Metric):
             spread = np.log(self.partials[self.partials > 0]).std()
             self._is_needed = bool(spread > constants.UNEVEN_SLOPES)
 
-    def _learn(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
-        return super()._learn(s, y, t, is_reliable) if self._is_needed else 1.0
+    def _learn(self, s: Array, y: Array, t: float | None) -> float:
+        return super()._learn(s, y, t) if self._is_needed else 1.0
 
 
 class BFGSMetric(Metric):
-    """Where it is full and the pair is reliable, it learns by a damped BFGS update."""
+    """Where it is full, it learns by a damped BFGS update."""
 
-    def _learn(self, s: Array, y: Array, t: float, is_reliable: bool) -> float:
+    def _learn(self, s: Array, y: Array, t: float | None) -> float:
         """BFGS on the factor W and on its inverse, in the variables z where the Hessian is I."""
-        if self.kind != "full" or not is_reliable:
-            return super()._learn(s, y, t, is_reliable)
-        inverse: Any = np.linalg.inv(self.scaling) if self._inverse is None else self._inverse
+        if self.kind != "full" or t is None:
+            return super()._learn(s, y, t)
+        inverse = self.inverse
         s = inverse @ s
         if not 0 < (size := length(s)) < np.inf:
             return 1.0

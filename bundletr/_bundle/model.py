@@ -18,8 +18,10 @@ from subproblems import Backend, Multipliers, Polyhedron
 from subproblems.bundle_qp import Models
 from subproblems.linalg import EPS, Array, Mask
 
+from . import constants
 from .constraint_model import ConstraintModel
 from .interfaces import Goal, MasterStep, Planes, Rows, Subproblem, TermModel
+from .locality import Neighbourhood
 from .metric import Metric
 from .store import Bundle
 from .term_models import ConcavePart, CuttingPlanes, ExactTerms
@@ -45,14 +47,19 @@ class Model:
     """
 
     def __init__(
-        self, problem: Problem, bundle: Bundle, nonlinear: ConstraintModel | None, backend: Backend
+        self,
+        problem: Problem,
+        bundle: Bundle,
+        nonlinear: ConstraintModel | None,
+        backend: Backend,
+        is_local: bool,
     ) -> None:
         self.constraints = problem.constraints
         self.known = problem.objective.known
         self.backend = backend
         self.bundle = bundle
         self.nonlinear = nonlinear
-        self._cutting_planes = CuttingPlanes(bundle)
+        self._cutting_planes = CuttingPlanes(bundle, is_local)
         self.terms: list[TermModel] = [self._cutting_planes]
         if self.known is not None:
             self.terms.append(ExactTerms(self.known))
@@ -161,8 +168,17 @@ class Model:
         for term in self.terms:
             term.move_to(point)
 
-    def convexify(self, point: Evaluation, curvatures: Array) -> None:
-        self.bundle.convexify(point, curvatures)
+    def convexify(self, curvatures: Array, t: float) -> None:
+        """The black boxes have shown these negative curvatures, in the metric."""
+        self._cutting_planes.locality.note_contradiction(curvatures, constants.MOST_CURVATURE / t)
+
+    def note_neighbourhood(self, near: Neighbourhood) -> None:
+        for term in self.terms:
+            term.note_neighbourhood(near)
+
+    def be_strict(self, is_strict: bool) -> None:
+        for term in self.terms:
+            term.be_strict(is_strict)
 
     def load(self, cuts: Cuts | None) -> None:
         """Replace the cuts by those of an earlier run, or by none."""
@@ -204,9 +220,10 @@ class Model:
         return all(term.can_become_exact for term in self.terms)
 
     @property
-    def convexification(self) -> float:
-        """That of the Lagrangian."""
-        return sum(term.convexification for term in self.terms)
+    def radius(self) -> float:
+        """How far from the centre the cuts of the last step were taken, at most."""
+        bundles = [self.bundle] + ([] if self.nonlinear is None else [self.nonlinear.bundle])
+        return max(bundle.radius for bundle in bundles)
 
     def height(self, d: Array) -> float:
         """Of the planes after this step, above the values at the centre."""

@@ -74,6 +74,10 @@ class BundleTrustRegion(Method):
     descent : float, optional
         The fraction of the predicted decrease that makes a step serious, between 0 and 1. By
         default 0.1.
+    convex : bool, optional
+        True vouches for convexity, so that no call is spent on testing it; a contradiction still
+        withdraws `OPTIMAL`. False safeguards the cuts from the start, and the best status is then
+        `STATIONARY`. By default convexity is assumed, and tested before `OPTIMAL`.
     rule : callable, optional
         ``rule(trial)`` gets a `TrialStep` and returns the next t, in place of the bisection.
     scheme : optional
@@ -90,6 +94,7 @@ class BundleTrustRegion(Method):
     max_models: int | None = None
     t0: float | None = None
     descent: float | None = None
+    convex: bool | None = None
     rule: Rule | None = None
     scheme: PublishedScheme | None = None
 
@@ -104,6 +109,8 @@ class BundleTrustRegion(Method):
             require_number(self.t0, "t0")
         if self.descent is not None:
             require_number(self.descent, "descent", below=1.0)
+        if not isinstance(self.convex, bool | np.bool_ | None):
+            raise TypeError(f"convex is {describe(self.convex)}; expected True, False or None")
         if not (self.rule is None or callable(self.rule)):
             raise TypeError(f"rule is {describe(self.rule)}; expected a callable or None")
         if not isinstance(self.scheme, PublishedScheme | None):
@@ -127,11 +134,11 @@ class BundleTrustRegion(Method):
             The thresholds in (IV.2.7.b) and (IV.2.8.b).
         q, k0 : int
             β is 1 after q null steps in a row, and after k0 outer steps.
-        qp, metric, max_cuts, max_models, t0
+        qp, metric, max_cuts, max_models, t0, convex
             As for the class.
         """
         of_the_scheme = [field.name for field in fields(PublishedScheme)]
-        known = [*of_the_scheme, "qp", "metric", "max_cuts", "max_models", "t0"]
+        known = [*of_the_scheme, "qp", "metric", "max_cuts", "max_models", "t0", "convex"]
         reject_unknown_keywords(options, known, "published")
         given = {name: options.pop(name) for name in of_the_scheme if name in options}
         options.setdefault("metric", "none")
@@ -199,7 +206,9 @@ def assemble(
     if keeps_products and metric_type is BFGSMetric and known and known.smooth.ridge.any():
         metric_type = RidgeMetric
     metric = metric_type(kind, n, schedule or (NowAndThen() if keeps_products else None))
-    model = Model(problem, bundle, _constraint_model(options, problem), backend)
+    checks = OracleChecks(n, options.convex)
+    nonlinear = _constraint_model(options, problem, not checks.may_be_convex)
+    model = Model(problem, bundle, nonlinear, backend, not checks.may_be_convex)
     is_one_small_model = len(model.terms) == components == 1 and n <= constants.MINORANTS_UP_TO
     return BundleIteration(
         problem=problem,
@@ -214,7 +223,7 @@ def assemble(
         ),
         tolerance=_tolerance(problem, tol),
         monitor=Monitor(problem.x0, problem.best),
-        checks=OracleChecks(n),
+        checks=checks,
         phase_one=PhaseOne(warm_start),
         last_checks=LastChecks(),
     )
@@ -248,7 +257,9 @@ def _takes_sparse_cuts(problem: Problem) -> bool:
     return problem.n >= constants.SPARSE_FROM and is_suited
 
 
-def _constraint_model(options: BundleTrustRegion, problem: Problem) -> ConstraintModel | None:
+def _constraint_model(
+    options: BundleTrustRegion, problem: Problem, is_local: bool
+) -> ConstraintModel | None:
     constraints, n, most = problem.nonlinear, problem.n, constants.MOST_CONSTRAINT_CUTS
     if constraints is None:
         return None
@@ -256,7 +267,7 @@ def _constraint_model(options: BundleTrustRegion, problem: Problem) -> Constrain
     size = _bundle_size(options, n, min(at_once, most))
     cuts = max(size.usual, 2 * at_once + 2)
     bundle = Bundle(problem.x0, size._replace(most=cuts, usual=cuts), constraints.sides)
-    return ConstraintModel(constraints, bundle)
+    return ConstraintModel(constraints, bundle, is_local)
 
 
 def _metric_kind(options: BundleTrustRegion, problem: Problem) -> str:

@@ -18,8 +18,9 @@ from bundletr._problem.problem import Problem
 from bundletr._problem.tolerance import Tolerance
 from subproblems.linalg import Array, Indices
 
-from . import constants
-from .convexity import audit_point, contradiction
+from . import audit, constants
+from .convexity import contradiction
+from .metric import Metric
 from .model import Model
 from .store import Bundle, Misses
 
@@ -43,22 +44,31 @@ class OracleChecks:
     Attributes
     ----------
     is_nonconvex : bool
+        Whether the answers have contradicted convexity.
+    has_looked_far : bool
     is_wrong : bool
         Whether the subgradient does not fit the values.
     """
 
-    def __init__(self, n: int) -> None:
+    def __init__(self, n: int, convex: bool | None) -> None:
+        self._is_declared = convex is not None
+        self._is_declared_nonconvex = self._is_declared and not convex
+        self.has_looked_far = False
         self.is_nonconvex = False
         self.is_wrong = False
-        self._has_audited = False
         self._has_slope = np.zeros(n, dtype=bool)
+        self._has_looked_near = False
         self._diagnosed_value = math.inf  # at the centre of the last repeated diagnosis
         self._jump = 0.0
         self._value_at_jump = math.inf
 
+    @property
+    def may_be_convex(self) -> bool:
+        return not (self.is_nonconvex or self._is_declared_nonconvex)
+
     def trusts_the_cuts(self, problem: Problem, tolerance: Tolerance) -> bool:
         is_quiet = not tolerance.noise_level or tolerance.is_within_reach
-        is_in_doubt = problem.oracle.uses_differences or self.is_nonconvex or self.is_wrong
+        is_in_doubt = problem.oracle.uses_differences or not self.may_be_convex or self.is_wrong
         return is_quiet and not is_in_doubt
 
     def jump(self, value: float) -> float:
@@ -73,6 +83,7 @@ class OracleChecks:
         misses: Misses,
         problem: Problem,
         model: Model,
+        metric: Metric,
         tolerance: Tolerance,
     ) -> Finding:
         """The first contradiction of convexity costs the two calls of a diagnosis."""
@@ -83,7 +94,9 @@ class OracleChecks:
         if self.is_nonconvex and (jump := _jump_between(centre, point)) > tolerance.absolute:
             self._jump = jump
             self._value_at_jump = centre.value
-        found = contradiction(model.bundle, point, oracle.eps, tolerance.size, misses)
+        found = contradiction(
+            model.bundle, point, oracle.eps, tolerance.size, misses, metric.lengths
+        )
         relative = found.relative.max() if found.overshoot else 0.0
         if relative <= constants.NOISE_LIMIT:
             # Differences are wrong at kinks, and promise nothing.
@@ -133,17 +146,23 @@ class OracleChecks:
         return tolerance
 
     def audit_point(self, centre: Evaluation, bundle: Bundle, problem: Problem) -> Array | None:
-        """Once in a run, a point at which to test the convexity that the certificate assumes."""
-        if self._has_audited or self.is_nonconvex or not problem.oracle.black_boxes:
+        """Once in a run, a point at which to test the cuts that the certificate leans on."""
+        is_known = self._has_looked_near or self._is_declared or self.is_nonconvex
+        if is_known or not problem.oracle.black_boxes:
             return None
-        self._has_audited = True
-        x = beside = problem.neighbour(centre.x)
-        if len(bundle) != problem.oracle.models:  # else the only slope is zero, as at a maximum too
-            x = audit_point(bundle, centre, problem.x0)
-            has_slope = self._has_slope | bundle.has_slope
-            if beside is not None and not has_slope.all():  # the subgradient may omit a variable
-                x = np.where(has_slope, centre.x if x is None else x, beside)
-        return None if x is None else problem.constraints.clip(x)
+        self._has_looked_near = True
+        return audit.near_point(centre, bundle, problem, self._has_slope)
+
+    def far_audit(self, model: Model, problem: Problem) -> audit.FarAudit | None:
+        """Once for an objective, the calls that test its convexity far away."""
+        is_known = self.has_looked_far or self._is_declared or problem.is_convex
+        if is_known or not problem.oracle.black_boxes:
+            return None
+        return audit.FarAudit(model.bundle, problem, model.backend)
+
+    def note_far_audit(self, has_failed: bool) -> None:
+        self.has_looked_far = True
+        self.is_nonconvex |= has_failed
 
 
 def diagnose(problem: Problem, point: Evaluation, toward: Array) -> Diagnosis:

@@ -10,6 +10,7 @@ import math
 from bundletr._problem.tolerance import Tolerance
 
 from . import constants
+from .progress import Progress
 
 
 class ProofBudget:
@@ -31,9 +32,7 @@ class ProofBudget:
         self.reductions = 0
         self._kinks = min(n, constants.MOST_CUTS)  # that a proof may need a cut for
         self._aim = 1.0  # the factor on the decrease that is worth an ordinary step
-        self._value = math.inf  # at the last gain
-        self._found = 0  # the trials up to that gain
-        self._spent = 0  # and since
+        self._progress = Progress()
         self._usual_t = 0.0  # from before the attempt; 0 outside one
         self._highest_t = 0.0  # at the last headway
         self._headway = 0  # what was spent by then
@@ -41,23 +40,21 @@ class ProofBudget:
 
     def note_trial(self, value: float, tolerance: Tolerance) -> None:
         """Given that value after it, which is infinite until a point is feasible."""
-        self._spent += 1
-        if value < self._value - tolerance.absolute:
-            self._value = value
-            self._found += self._spent
-            self._spent = 0
+        if self._progress.note_trial(value, tolerance.absolute):
             self._usual_t = 0.0
             self._deadline = math.inf
-        allowed = max(constants.PROOF_BUDGET * self._found, self._patience)
-        if self._usual_t and self._spent > allowed:
+        allowed = max(constants.PROOF_BUDGET * self._progress.found, self._patience)
+        if self._usual_t and self._progress.spent > allowed:
             self._settle_for_less(allowed)
 
     def _settle_for_less(self, allowed: float) -> None:
         long, short = self.radii
         if long <= 1:
-            last = self._found + constants.CUTS_A_PROOF * self._kinks + constants.FREE_TRIALS
-            self._deadline = min(self._deadline, self._spent + last)
-        elif self._spent > (1 + self.reductions) * allowed:
+            last = (
+                self._progress.found + constants.CUTS_A_PROOF * self._kinks + constants.FREE_TRIALS
+            )
+            self._deadline = min(self._deadline, self._progress.spent + last)
+        elif self._progress.spent > (1 + self.reductions) * allowed:
             long = max(long / constants.SHRINKING, 1.0)
             self.radii = (long, min(short, long))
             self.reductions += 1
@@ -69,7 +66,7 @@ class ProofBudget:
             self._highest_t = 0.0
         if t >= constants.LEAST_RAISE * self._highest_t:
             self._highest_t = t
-            self._headway = self._spent
+            self._headway = self._progress.spent
 
     def least_decrease(self, tolerance: Tolerance) -> float:
         """With less, an ordinary step gives way to an attempt at a proof."""
@@ -78,7 +75,7 @@ class ProofBudget:
 
     def better_centre(self) -> float | None:
         """If this attempt makes no headway, end it. Return a t for ordinary steps."""
-        is_stuck = self._usual_t and self._spent - self._headway > self._patience
+        is_stuck = self._usual_t and self._progress.spent - self._headway > self._patience
         if not is_stuck or self._aim < constants.BETTER_CENTRE**self.reductions:
             return None
         self._aim *= constants.BETTER_CENTRE
@@ -88,8 +85,8 @@ class ProofBudget:
     @property
     def is_exhausted(self) -> bool:
         """Whether even the smallest region has had its time."""
-        return self._spent > self._deadline
+        return self._progress.spent > self._deadline
 
     @property
     def _patience(self) -> float:
-        return constants.NO_HEADWAY * max(self._found, self._kinks) + constants.FREE_TRIALS
+        return constants.NO_HEADWAY * max(self._progress.found, self._kinks) + constants.FREE_TRIALS

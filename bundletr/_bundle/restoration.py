@@ -88,7 +88,7 @@ def _cuts_of_the_violation(rows: ConstraintModel) -> tuple[Array, Array, Indices
     row_of = np.concatenate([bundle.components, sides, equalities, equalities])
     flat = np.zeros((len(sides), slopes.shape[1]))
     cuts = np.vstack([bundle.subgradients, flat, slopes[equalities], -slopes[equalities]])
-    heights = [values[bundle.components] - bundle.locality_measures, 0.0 * sides]
+    heights = [values[bundle.components] - rows.locality_measures, 0.0 * sides]
     heights += [values[equalities], -values[equalities]]
     errors = violations[row_of] - np.concatenate(heights)
     weights = rows.weights[row_of]

@@ -9,12 +9,15 @@ from enum import Enum, auto
 
 import numpy as np
 
+from bundletr._driver import endings
+from bundletr._driver.status import Stop
 from bundletr._problem.problem import Incumbent
 from bundletr._problem.tolerance import Tolerance
-from subproblems.linalg import Array
+from subproblems.linalg import Array, length
 
 from . import constants
 from .interfaces import MasterStep, ProximalTerm, Solve
+from .local_test import LocalTest
 from .metric import Metric
 from .model import Model
 from .proof_budget import ProofBudget
@@ -45,10 +48,9 @@ class StoppingTest:
     ) -> None:
         self.curvature = curvature
         self.budget = ProofBudget(radii, len(x0))
+        self.local = LocalTest(len(x0))
         self._x0 = x0
         self._most_raise = most_raise
-        self._fruitless = 0  # trials since a local test began, none of which gained anything
-        self._value = np.inf  # at the centre, at the last gain
 
     def is_worth_a_call(self, step: MasterStep, tolerance: Tolerance) -> bool:
         return max(step.decrease, step.further_gain) > constants.WORTH_A_CALL * tolerance.absolute
@@ -72,8 +74,7 @@ class StoppingTest:
         """Decide for the largest region that rounding allows. Also return the longest step."""
         long, short = self.budget.radii
         if model.is_local:
-            long = short = self._local_radius(model, tolerance)
-            self._fruitless = max(self._fruitless, 1)
+            long = short = self._local_radius(step, model, tolerance)
         else:
             self.budget.note_attempt(step.t)
         verdict, longer = self._raise_t(step, long, solve, model, metric, tolerance)
@@ -126,6 +127,8 @@ class StoppingTest:
         """Each variable's scale: its size, its travel, or the move that changes f by its size."""
         x = model.bundle.centre
         partials = np.maximum(metric.partials, term_sizes)
+        if model.is_local:  # the slopes from far away may be huge, and say nothing here
+            partials = np.maximum(term_sizes, constants.FAINT_SLOPE * np.median(metric.partials))
         natural = tolerance.size / np.where(partials > 0, partials, np.inf)
         lengths = np.maximum(np.abs(x), np.abs(x - self._x0))
         if model.known is not None and model.known.has_domain:
@@ -133,38 +136,33 @@ class StoppingTest:
         lengths = np.maximum(lengths, natural)
         return np.where(lengths > 0, lengths, lengths.max() or 1.0)
 
-    # Convexified cuts are valid only near the centre, so a large region may never be decided. It
-    # shrinks with each trial that gains nothing, down to their own neighbourhood.
-
     def note_trial(self, value: float, best: Incumbent, tolerance: Tolerance) -> None:
         """Given the value at the centre after it."""
-        self.budget.note_trial(np.inf if best.infeasibility else best.value, tolerance)
-        if value < self._value - tolerance.absolute:
-            self._value = value
-            self._fruitless = 0
-        elif self._fruitless:
-            self._fruitless += 1
+        feasible_value = np.inf if best.infeasibility else best.value
+        self.budget.note_trial(feasible_value, tolerance)
+        self.local.note_trial(value, feasible_value, tolerance)
 
-    def restart(self) -> None:
-        self._fruitless = 0
+    def exhaustion(self, model: Model) -> Stop | None:
+        """The ending of a run whose test has had its time."""
+        if model.is_global and self.budget.is_exhausted:
+            return endings.NO_PROOF
+        return self.local.creeping if model.is_local else None
+
+    # Where the cuts are local
 
     def is_locally_proven(
         self, step: MasterStep, model: Model, metric: Metric, tolerance: Tolerance
     ) -> bool:
-        if not (self._fruitless and model.is_local):
+        if not (self.local.is_under_way and model.is_local):
             return False
-        radius = self._local_radius(model, tolerance)
+        radius = self._local_radius(step, model, tolerance)
         return self.largest_gain(step, radius, model, metric, tolerance) <= tolerance.absolute
 
-    def has_a_short_radius(self, model: Model, tolerance: Tolerance) -> bool:
-        return (
-            model.is_local and self._local_radius(model, tolerance) < constants.SHORT_LOCAL_RADIUS
-        )
+    def has_a_short_radius(self, step: MasterStep, model: Model, tolerance: Tolerance) -> bool:
+        short = constants.SHORT_LOCAL_RADIUS
+        return model.is_local and self._local_radius(step, model, tolerance) < short
 
-    def _local_radius(self, model: Model, tolerance: Tolerance) -> float:
-        radius = np.exp(-self._fruitless / (2 + len(self._x0) / 10))
-        least = 1e-4
-        if curvature := model.convexification:
-            least = constants.LEAST_LOCAL_RADIUS * np.sqrt(tolerance.absolute / curvature)
-            least /= model.bundle.centre_size
-        return float(min(1.0, max(least, radius)))
+    def _local_radius(self, step: MasterStep, model: Model, tolerance: Tolerance) -> float:
+        bundle = model.bundle
+        change = length(model.term_sizes(step) * bundle.units) * bundle.centre_size
+        return self.local.radius(change, tolerance)

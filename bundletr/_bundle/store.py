@@ -58,8 +58,6 @@ class Bundle:
         The point, the objective there, and the part of it that each component stands for.
     units : ndarray
         Of the variables, for distances.
-    convexification : ndarray
-        For each component, the γ of its `locality_measures`; 0 while it seems convex.
     merges : int
     """
 
@@ -74,7 +72,6 @@ class Bundle:
         self.value = 0.0
         self.component_values = np.zeros(components)
         self.units = np.ones(len(centre))
-        self.convexification = np.zeros(components)
         self.merges = 0
         self.recent = RecentPoints(len(centre), components)
         self._limits = limits
@@ -83,6 +80,7 @@ class Bundle:
         self._entries = np.empty(0, _ENTRY)
         self._primals: dict[int, Primal] = {}
         self._last_key = 0
+        self._first_trial = 0  # the serial number of the first point since the centre moved
         self._has_had_feasibility_cuts = False
 
     # The cuts, a column at a time
@@ -160,8 +158,17 @@ class Bundle:
 
     # Adding cuts, and moving the centre: step 5 of IV.2.4
 
-    def add(self, point: Evaluation, eps: float = EPS, components: Indices | None = None) -> None:
-        """Add a cut to each component, or to these. A negative error changes its sign."""
+    def add(
+        self,
+        point: Evaluation,
+        eps: float = EPS,
+        components: Indices | None = None,
+        is_local: Mask | None = None,
+    ) -> None:
+        """Add a cut to each component, or to these. A negative error changes its sign.
+
+        Where a component's cuts are local, it matters where they came from, so each is new.
+        """
         terms = np.abs(self.component_values - point.component_values)
         terms = terms + np.abs(point.slopes) @ np.abs(point.x - self.centre)
         errors = np.abs(self.errors_of(point)) + 2 * eps * terms
@@ -172,7 +179,9 @@ class Bundle:
         new = []
         for j in range(len(errors)) if components is None else components.tolist():
             entry = _Entry(errors[j], distance=distance, source=source, component=j)
-            if not self._renew(point.slopes[j], entry, primals[j]):
+            if (is_local is not None and is_local[j]) or not self._renew(
+                point.slopes[j], entry, primals[j]
+            ):
                 new.append((point.slopes[j], entry, primals[j]))
         self.make_room(len(new))
         for cut in new:
@@ -199,8 +208,7 @@ class Bundle:
         entries["distance"] += self.distance(point.x, self.centre)
         moved = (point.x, point.value, point.component_values, entries)  # at once, for Ctrl-C
         self.centre, self.value, self.component_values, self._entries = moved
-        if self.is_convexified:
-            self._measure_distances()
+        self._first_trial = self.recent.count
 
     def set_weights(self, weights: Array) -> None:
         self.weights[:] = weights
@@ -228,7 +236,7 @@ class Bundle:
 
         It runs at each call, before the new cuts are in and before the trial is judged. So
         `weights` are those of the step just tried, and `errors` are at the centre that it came
-        from. A feasibility cut has its slack there, and the QP gets `locality_measures`.
+        from. A feasibility cut has its slack there, and the QP may get locality measures.
 
         The bundle is full at its usual size, or at a multiple of the cuts that have weight.
         Cuts that have long had no weight leave. If the bundle is still too full, the oldest cut
@@ -281,35 +289,7 @@ class Bundle:
         self.remove(pair[1])
         self.merges += 1
 
-    # Components that are not convex
-
-    @property
-    def is_convexified(self) -> bool:
-        return bool(np.count_nonzero(self.convexification))
-
-    @property
-    def locality_measures(self) -> Array:
-        """``max(α, γ * distance**2)``, so that a far cut cannot pass for a near one."""
-        if not self.is_convexified:
-            return self.errors
-        least = self._for_each_cut(self.convexification) * self.distances**2
-        return np.where(self.components == FEASIBILITY, self.errors, np.maximum(self.errors, least))
-
-    def locality_measures_of(self, point: Evaluation) -> Array:
-        """Those of the cuts from this point."""
-        errors = self.errors_of(point)
-        if not self.is_convexified:
-            return errors
-        least = self.convexification * self.distance(point.x, self.centre) ** 2
-        return np.maximum(np.abs(errors), least)
-
-    def convexify(self, point: Evaluation, curvatures: Array) -> None:
-        """Raise γ to allow for these negative curvatures, which the point has shown."""
-        natural = np.linalg.norm(point.slopes * self.units, axis=1) / self.centre_size
-        most = np.where(natural > 0, constants.MOST_CONVEXIFICATION * natural, np.inf)
-        wanted = np.clip(2 * curvatures, constants.LEAST_CONVEXIFICATION * natural, most)
-        self.convexification = np.maximum(self.convexification, wanted * (curvatures > 0))
-        self._measure_distances()
+    # Distances
 
     def measure_in(self, units: Array) -> None:
         self.units = units
@@ -322,10 +302,32 @@ class Bundle:
         """The length of the centre in `units`, or 1 if that is more."""
         return max(1.0, length(self.centre / self.units))
 
-    def _measure_distances(self) -> None:
+    def ways_to_the_sources(self) -> tuple[Mask, Array]:
+        """Which cuts came from a point that is still known, and the step from the centre to it."""
         places = self.recent.places(self.sources)
-        is_known = places >= 0
-        self.distances[is_known] = self.distance(self.centre, self.recent.points[places[is_known]])
+        is_known, ways = places >= 0, np.zeros((len(places), len(self.centre)))
+        ways[is_known] = self.recent.points[places[is_known]] - self.centre
+        return is_known, ways
+
+    def signed_errors(self, chosen: Mask, ways: Array) -> Array:
+        """`errors`, but for the chosen cuts as their sources gave them, and so maybe negative."""
+        places, components = self.recent.places(self.sources[chosen]), self.components[chosen]
+        falls = self.component_values[components] - self.recent.values[places, components]
+        errors = self.errors.copy()
+        errors[chosen] = falls + (self.matrix[chosen] * ways[chosen]).sum(axis=1)
+        return errors
+
+    @property
+    def radius(self) -> float:
+        """The largest Euclidean distance from the centre to the source of a cut with weight."""
+        is_known, ways = self.ways_to_the_sources()
+        distances = np.where(is_known, row_norms(ways), self.distances * self.units.max())
+        is_used = (self.weights > 0) & (self.components != FEASIBILITY)
+        return float(distances[is_used].max(initial=0.0))
+
+    @property
+    def is_from_this_centre(self) -> Mask:
+        return self.sources >= self._first_trial
 
     # From one run to the next
 
@@ -371,7 +373,7 @@ class Bundle:
 
     def _renew(self, subgradient: Array, entry: _Entry, primal: Primal | None) -> bool:
         """A term of a sum often stays on one piece, whose cut is then here already."""
-        if len(self.component_values) == 1 or self.convexification[entry.component]:
+        if len(self.component_values) == 1:
             return False
         is_like = (self.components == entry.component) & (
             self._column("norm") == length(subgradient)

@@ -12,14 +12,16 @@ from subproblems.linalg import Array, Mask, in_batches
 
 from . import constants
 from .interfaces import MasterStep, Planes, Rows, TermModel
+from .locality import Locality, Neighbourhood
 from .store import FEASIBILITY, Bundle, cut_rounding
 
 
 class CuttingPlanes(TermModel):
     """The black boxes: the maximum of each component's cuts, and the feasibility cuts as rows."""
 
-    def __init__(self, bundle: Bundle) -> None:
+    def __init__(self, bundle: Bundle, is_local: bool) -> None:
         self._bundle = bundle
+        self.locality = Locality(bundle, is_local)
         self._margin = constants.LEAST_MARGIN  # from the feasibility cuts, in rounding errors
 
     def own_planes(self) -> Planes:
@@ -27,7 +29,7 @@ class CuttingPlanes(TermModel):
         cuts = bundle.components != FEASIBILITY if bundle.has_feasibility_cuts else slice(None)
         return Planes(
             slopes=bundle.matrix[cuts] if bundle.has_feasibility_cuts else bundle.matrix,
-            errors=bundle.locality_measures[cuts],
+            errors=self.locality.measures(bundle)[cuts],
             components=bundle.components[cuts],
             weights=bundle.weights[cuts],
             sources=bundle.sources[cuts],
@@ -66,7 +68,13 @@ class CuttingPlanes(TermModel):
 
     def add_cuts(self, point: Evaluation, eps: float, units: Array) -> None:
         self._bundle.measure_in(units)
-        self._bundle.add(point, eps)
+        self._bundle.add(point, eps, is_local=self.locality.is_local)
+
+    def note_neighbourhood(self, near: Neighbourhood) -> None:
+        self.locality.note_call(near)
+
+    def be_strict(self, is_strict: bool) -> None:
+        self.locality.is_strict = is_strict
 
     def add_feasibility_cuts(self, point: Evaluation) -> None:
         """If an inexact step has crossed a cut that was known, keep further from them all."""
@@ -86,15 +94,11 @@ class CuttingPlanes(TermModel):
 
     @property
     def is_local(self) -> bool:
-        return self._bundle.is_convexified
+        return self.locality.is_active
 
     @property
     def can_become_exact(self) -> bool:
-        return not (self._bundle.is_convexified or self._bundle.merges)
-
-    @property
-    def convexification(self) -> float:
-        return float(self._bundle.convexification.max(initial=0.0))
+        return not (self.locality.is_active or self._bundle.merges)
 
     def modelled_slope(self, point: Evaluation) -> Array:
         return point.slope
@@ -103,7 +107,7 @@ class CuttingPlanes(TermModel):
         return point.slope
 
     def error_of(self, point: Evaluation) -> float:
-        return float(self._bundle.locality_measures_of(point).sum())
+        return float(self.locality.measures_of(point, self._bundle).sum())
 
     def term_sizes(self, step: MasterStep, centre: Evaluation, others: Array) -> Array:
         weights = step.multipliers.cuts

@@ -28,6 +28,8 @@ def take_up(run: BundleIteration, earlier: WarmStart, points: list[Evaluation]) 
         model.load(None)
         return False
     run.metric.resume(earlier.metric)
+    if earlier.is_audited:
+        run.note_far_audit()
     if not any(_has_other_known_terms(point, earlier) for point in points):
         run.rescale_tolerance(earlier.tolerance)
     return True

@@ -48,11 +48,6 @@ NOT_FINITE = Stop(
     "the point off, wherever a decrease is predicted. Keep the search inside its domain "
     "with bounds or constraints, on which the value and the subgradient are still finite.",
 )
-LOCAL = Stop(
-    Status.STATIONARY,
-    "The subgradients near x leave no direction of descent. The problem is not convex, so there "
-    "may be lower points elsewhere.",
-)
 CRITICAL = Stop(
     Status.STATIONARY,
     "x is a critical point: a subgradient of the subtracted part is one of the rest too. There may "
@@ -84,6 +79,24 @@ WRONG_SUBGRADIENT = Stop(
 )
 
 
+def local(radius: float, length: float) -> Stop:
+    return Stop(
+        Status.STATIONARY,
+        f"No direction of descent is left: subgradients from within {radius:.1e} of x combine to "
+        f"one of length {length:.1e}, net of any constraints. The problem is not convex, or not "
+        "known to be, so there may be lower points elsewhere.",
+    )
+
+
+def creeping(trials: int, gain: float) -> Stop:
+    return Stop(
+        Status.STALLED,
+        f"The last {trials} trials gained only {gain:.1e} in all, and x is not shown to be "
+        "stationary. That is usual where the slopes grow without limit, as at a multiple "
+        "eigenvalue. Raise tol, or pass this result as warm_start to go on.",
+    )
+
+
 def noisy(noise_level: float) -> Stop:
     return Stop(
         Status.STALLED,
@@ -109,6 +122,7 @@ def noisy_constraint(name: str, noise: float) -> Stop:
     )
 
 
+ASSUMES_CONVEXITY = "This assumes that the problem is convex, which no call has contradicted."
 WRONG = (
     "The subgradient is wrong: it does not match the change in the values over a short step. "
     "bundletr.check_oracle can find the points that disagree."

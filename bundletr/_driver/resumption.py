@@ -45,6 +45,7 @@ class WarmStart(NamedTuple):
     t: float
     metric: LearntMetric
     tolerance: Tolerance
+    is_audited: bool = False  # whether convexity was tested far away
 
     @property
     def x(self) -> Array:

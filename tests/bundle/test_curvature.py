@@ -24,7 +24,7 @@ def test_a_mild_pair_meets_the_secant_equation(seed):
         s = rng.normal(size=6)
         z = np.linalg.solve(metric.scaling, s)
         y = np.linalg.solve(metric.scaling.T, z * rng.uniform(0.6, 1.6, 6)) / t
-        t *= metric.update(s, y, t, True)
+        t *= metric.update(s, y, t)
         assert inverse_hessian(metric, t) @ y == pytest.approx(s)
         assert np.linalg.det(metric.scaling) == pytest.approx(1)
 
@@ -33,7 +33,7 @@ def test_a_mild_pair_meets_the_secant_equation(seed):
 @pytest.mark.parametrize("seed", range(5))
 def test_no_pair_changes_a_curvature_by_much(seed, size):
     (s, y), metric = np.random.default_rng(seed).normal(size=(2, 4)), BFGSMetric("full", 4)
-    changes = np.linalg.eigvalsh(inverse_hessian(metric, metric.update(s, size * y, 1.0, True)))
+    changes = np.linalg.eigvalsh(inverse_hessian(metric, metric.update(s, size * y, 1.0)))
     assert 1 / 4 <= changes.min() < changes.max() <= 16
 
 
@@ -121,7 +121,8 @@ def test_a_feature_that_is_always_zero_keeps_a_zero_weight(qp):
     oracle, x = Recorder(hinge), cp.Variable(8)
     result = bt.minimize(oracle, np.zeros(8), method=bt.BundleTrustRegion(qp), maxfev=60)
     assert_optimal(result, clarabel(cp.sum(cp.pos(1 - a @ x)) + cp.sum_squares(x)))
-    assert not np.array(oracle.points)[: result.nfev - 1, [0, 1, 4]].any()  # the last is the audit
+    audits = np.sum(result.history["kind"] == "audit")
+    assert not np.array(oracle.points)[: result.nfev - audits, [0, 1, 4]].any()
 
 
 def test_a_full_metric_takes_up_a_diagonal_one(tmp_path):

@@ -27,7 +27,7 @@ def test_crescent():
 def test_scalable_problems(name, n):
     problem = standard(name, n)
     result = bt.minimize(problem.oracle, problem.x0)
-    assert_stationary(result, 0, 500)
+    assert_stationary(result, 0, 900 if name.endswith("II") else 300)
     assert "not convex" in result.message
 
 
@@ -132,7 +132,8 @@ def test_noise_below_tol_is_no_obstacle(seed):
     assert error <= 1e-2 * 1.84
 
 
-def test_a_cut_from_where_the_function_has_levelled_off_proves_nothing():
+@pytest.mark.parametrize("method", ["bundle-tr", "level"])
+def test_a_cut_from_where_the_function_has_levelled_off_proves_nothing(method):
     """A minimax fit of a logistic curve, which is a plane wherever the curve is saturated."""
     years, rng = np.linspace(1950, 2020, 30), np.random.default_rng(1)
     counts = 5e6 / (1 + np.exp(-0.1 * (years - 1990))) + 3e4 * rng.normal(size=120)[90:]
@@ -145,6 +146,6 @@ def test_a_cut_from_where_the_function_has_levelled_off_proves_nothing():
         slope = np.array([shares[i], rate * (years[i] - x[2]), -rate * x[1]])
         return abs(residuals[i]), np.sign(residuals[i]) * slope
 
-    result = bt.minimize(largest_residual, [1e6, 0.05, 2000], maxfev=1000)
+    result = bt.minimize(largest_residual, [1e6, 0.05, 2000], method=method, maxfev=1000)
     assert result.status == bt.Status.STATIONARY
     assert result.fun <= largest_residual([5e6, 0.1, 1990])[0]

@@ -1,0 +1,160 @@
+"""Look for a contradiction of convexity, before a certificate relies on there being none.
+
+One call tests the cuts in the certificate. A few more go far away, since a run that stays in one
+convex basin sees nothing wrong.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from bundletr._problem.linear_constraints import project
+from bundletr._problem.objective import Evaluation
+from bundletr._problem.oracle import ORACLE_ROUNDING
+from bundletr._problem.problem import Problem
+from subproblems import Backend
+from subproblems.linalg import Array, Mask, length
+
+from . import constants
+from .store import FEASIBILITY, Bundle
+
+# What a function raises outside its domain. NumPy's warnings can be turned into errors.
+_OUTSIDE_THE_DOMAIN = (ValueError, ArithmeticError, RuntimeWarning)
+
+
+def near_point(
+    centre: Evaluation, bundle: Bundle, problem: Problem, has_slope: Mask
+) -> Array | None:
+    """Given the variables that have ever had a slope."""
+    x = beside = problem.neighbour(centre.x)
+    if len(bundle) != problem.oracle.models:  # else the only slope is zero, as at a maximum too
+        x = _against_a_far_cut(bundle, centre, problem.x0)
+        has_slope = has_slope | bundle.has_slope
+        if beside is not None and not has_slope.all():  # the subgradient may omit a variable
+            x = np.where(has_slope, centre.x if x is None else x, beside)
+    return None if x is None else problem.constraints.clip(x)
+
+
+class FarAudit:
+    """Calls at a few feasible points far from the centre.
+
+    Those points are evidence only. They give no cuts, and none becomes the best point: a function
+    can be unbounded out there, and yet have the minimum that the user is after.
+    """
+
+    def __init__(self, bundle: Bundle, problem: Problem, backend: Backend) -> None:
+        ways = _far_moves(bundle, problem)
+        feasible = [_feasible(bundle.centre, move, problem, backend) for move in ways]
+        self._to_visit = [x for x in feasible if x is not None]
+        self._visited: list[Evaluation] = []
+
+    @property
+    def is_over(self) -> bool:
+        return not self._to_visit
+
+    def call(self, bundle: Bundle, problem: Problem) -> Mask:
+        """At the next point. Return the components that prove nonconvex."""
+        point = _evidence(self._to_visit[0], problem)
+        del self._to_visit[0]
+        if point is None:
+            return np.zeros(len(bundle.component_values), dtype=bool)
+        earlier, self._visited = self._visited, [*self._visited[-1:], point]
+        return _plainly_contradicts(point, earlier, bundle, problem.oracle.eps)
+
+
+def _far_moves(bundle: Bundle, problem: Problem) -> Iterator[Array]:
+    """The first changes the signs of x, where many kinks lie. The others are random pairs."""
+    x, units, n = bundle.centre, bundle.units, problem.n
+    sizes = np.maximum(np.abs(x), np.abs(x - problem.x0))
+    sizes = np.maximum(sizes, units * (length(sizes / units) / n**0.5 or 1.0))
+    more = problem.oracle.calls // constants.CALLS_A_FAR_AUDIT
+    count = min(min((n + 1) // 2, constants.FAR_AUDITS) + more, constants.MOST_FAR_AUDITS)
+    rng, move = np.random.default_rng(0), x
+    for index in range(count):
+        signs = rng.choice([-1.0, 1.0], n) if index else np.where(x > 0, -1.0, 1.0)
+        fresh = constants.FAR_AUDIT * rng.uniform(0.5, 1.0, n) * sizes * signs
+        move = -move if index and index % 2 == 0 else fresh
+        yield move
+
+
+def _feasible(centre: Array, move: Array, problem: Problem, backend: Backend) -> Array | None:
+    """A feasible point on about this way. The function need not be convex anywhere else."""
+    x = project(problem.constraints, problem.constraints.clip(centre + move), backend)
+    if x is None or np.array_equal(x, centre):
+        return None
+    for _ in range(constants.FAR_AUDIT_HALVINGS):
+        if problem.nonlinear is None or problem.nonlinear.evaluate(x).is_met:
+            return x
+        x = (centre + x) / 2
+    return None
+
+
+def _evidence(x: Array, problem: Problem) -> Evaluation | None:
+    """The method had no need to go there, so leaving the function's domain is no error."""
+    best = problem.best
+    try:
+        point = problem.evaluate(x)
+    except _OUTSIDE_THE_DOMAIN:
+        return None
+    finally:
+        problem.prefer(best)
+    return point if point.is_finite else None
+
+
+def _plainly_contradicts(
+    point: Evaluation, earlier: list[Evaluation], bundle: Bundle, eps: float
+) -> Mask:
+    """For each component. A solver's error grows with the values, so a small overshoot is none."""
+    values, misses = point.component_values, bundle.misses(point)
+    least = np.minimum(misses.at_centre, misses.at_recent.min(axis=0, initial=0.0))
+    is_cut = bundle.components != FEASIBILITY
+    np.minimum.at(least, bundle.components[is_cut], misses.of_old_cuts[is_cut])
+    for other in earlier:
+        rise, move = values - other.component_values, point.x - other.x
+        least = np.minimum(
+            least, np.minimum(rise - other.slopes @ move, point.slopes @ move - rise)
+        )
+    changes = np.abs(values - bundle.component_values)
+    changes += np.abs(point.slopes) @ np.abs(point.x - bundle.centre)
+    noise = max(constants.NOISE_LIMIT, ORACLE_ROUNDING * eps) * np.abs(values)
+    return -least > constants.PLAIN_OVERSHOOT * changes + constants.MAY_BE_NOISE * noise
+
+
+def _against_a_far_cut(bundle: Bundle, centre: Evaluation, x0: Array) -> Array | None:
+    """Where one more call best tests a certificate that leans on a cut from far away.
+
+    Such a cut nearly touches f at the centre as well as at its own point. A convex f is then
+    affine in between, and a nonconvex one seldom is: the point halfway tells them apart. But far
+    out, many functions level off into planes. A cut from there is tested near the centre, where it
+    rises above the others, and a convex f must rise with it.
+    """
+    worst = constants.AUDITED_RELIANCE * np.abs(bundle.centre - x0).max()
+    doubted = None
+    for j in np.flatnonzero(bundle.weights).tolist():
+        source = bundle.source_of(j)
+        if source is None:
+            continue
+        reliance = bundle.weights[j] * np.abs(source - bundle.centre).max()
+        if reliance > worst:
+            worst = reliance
+            doubted = (j, source)
+    if doubted is None:
+        return None
+    j, source = doubted
+    halfway = (source + centre.x) / 2
+    size = max(np.abs(centre.x).max(), np.abs(x0).max())
+    if np.abs(source - centre.x).max() <= constants.FAR_OUT * size:
+        return halfway
+    is_rival = (bundle.components == bundle.components[j]) & (bundle.weights > 0)
+    rivals = np.vstack([bundle.subgradients_of(is_rival), centre.slopes[bundle.components[j]]])
+    leads = (bundle.subgradients_of(np.array([j])) - rivals) * bundle.units
+    way = np.asarray(np.linalg.lstsq(leads, np.ones(len(leads)))[0], dtype=float)
+    if not way.any():
+        return halfway
+    return audit_step(bundle, way, float(bundle.distance(source, bundle.centre)))
+
+
+def audit_step(bundle: Bundle, way: Array, distance: float) -> Array:
+    """A short step along a way in the bundle's units, to test a cut from this distance."""
+    length = min(constants.AUDIT_STEP * bundle.centre_size, distance / 4)
+    return bundle.centre + length * bundle.units * way / np.linalg.norm(way)
