@@ -30,6 +30,8 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/sums.py
 	$(BIN)/python benchmarks/lasso.py
 	$(BIN)/python benchmarks/decomposition.py
+	$(BIN)/python benchmarks/inexact.py
+	$(BIN)/python benchmarks/stochastic.py
 	$(BIN)/python benchmarks/least_squares.py
 	$(BIN)/python benchmarks/banded.py
 	$(BIN)/python benchmarks/hock_schittkowski.py

@@ -40,6 +40,7 @@ from ._methods.lagrangian import UnboundedBlock
 from ._methods.proximal_point import ProximalPoint
 from ._methods.smooth.descent import LineSearch
 from ._methods.smooth.trust_options import TrustRegion
+from ._problem.answer import Answer
 from ._problem.domain import OutsideDomain
 from ._problem.terms.algebra import Oracle, Sum, Term
 from ._problem.terms.composite import Composite
@@ -56,6 +57,7 @@ __all__ = [
     "MCP",
     "SCAD",
     "SQP",
+    "Answer",
     "AugmentedLagrangian",
     "Barrier",
     "BundleTrustRegion",

@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bundletr._problem.answer import Answer
 from bundletr._problem.derivatives.autodiff import Autodiff
 from bundletr._problem.inputs import require_count, starting_point
 from bundletr._problem.objective import Evaluation
@@ -70,7 +72,7 @@ def check_oracle(
     ----------
     fun, x0, args, jac, bounds
         As for `minimize`, but a subgradient is required. Points where `fun` is not finite are
-        passed over.
+        passed over. The cuts of an `Answer` are held against its upper values.
     samples : int
         The number of oracle calls.
     seed : int
@@ -92,7 +94,7 @@ def check_oracle(
         least_eps = max((getattr(part.term, "_eps", 0.0) for part in fun._parts()), default=0.0)
         autodiff = Autodiff(*read_bounds(bounds, starting_point(x0).shape))
         parts = objective_parts(fun, jac if isinstance(jac, str) else None)
-        fun = Sum._of(differentiated(parts, autodiff)).__call__
+        fun = partial(_answer_of, Sum._of(differentiated(parts, autodiff)))
     problem = Problem(fun, x0, jac or True, args, bounds, ())
     points = _sample(problem, require_count(samples, "samples", 2), np.random.default_rng(seed))
     if len(points) < 2:
@@ -101,6 +103,11 @@ def check_oracle(
         fraction, violation, x, y = _worst_pair(points, max(problem.oracle.eps, least_eps))
     ok = fraction <= 1
     return OracleReport(ok, problem.shaped(x), problem.shaped(y), violation, problem.oracle.calls)
+
+
+def _answer_of(term: Term, x: Array, *args: Any) -> Answer:
+    value, subgradient, gap = term._bounded_value(x, args)
+    return Answer(value, subgradient, upper=value + gap)
 
 
 def _sample(problem: Problem, count: int, rng: np.random.Generator) -> list[Evaluation]:
@@ -139,8 +146,11 @@ def _worst_pair(points: list[Evaluation], eps: float) -> tuple[float, float, Arr
     hidden = max(np.median(np.abs(values)), min(1.0, np.abs(values).max()))
     spread = np.median(np.abs(values - values[0]))
     candidates = []
-    for i, (x, value, subgradient, *_) in enumerate(points):
-        violations = value + (ys - x) @ subgradient - values
+    gaps = np.array([point.gap for point in points])
+    cuts = [(i, *cut) for i, point in enumerate(points) for cut in _cuts_of(point)]
+    for i, value, subgradient in cuts:
+        x = ys[i]
+        violations = value + (ys - x) @ subgradient - values - gaps
         terms = abs(value) + np.abs(values) + (np.abs(ys) + np.abs(x)) @ np.abs(subgradient)
         inexact = _NEGLIGIBLE * (spread + np.abs(values - value))
         fractions = np.nan_to_num(violations / (ORACLE_ROUNDING * eps * (terms + hidden) + inexact))
@@ -148,3 +158,9 @@ def _worst_pair(points: list[Evaluation], eps: float) -> tuple[float, float, Arr
         j = int(np.argmax(fractions))
         candidates.append((float(fractions[j]), float(violations[j]), x, ys[j]))
     return max(candidates, key=lambda candidate: candidate[0])
+
+
+def _cuts_of(point: Evaluation) -> list[tuple[float, Array]]:
+    rows = [row for of_a_component in point.more for row in of_a_component]
+    further = [(point.value + row[0], point.subgradient + row[1:]) for row in rows]
+    return [(point.value, point.subgradient), *further]

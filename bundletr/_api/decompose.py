@@ -1,7 +1,6 @@
 """Dual decomposition."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -26,8 +25,8 @@ class Decomposition(Result):
     Attributes
     ----------
     lower_bound : float
-        The best dual value: at any status, no point that meets the coupling costs less. It is
-        ``-inf`` if the blocks' answers show that they are not minima.
+        The best dual value that the blocks have proven: at any status, no point that meets the
+        coupling costs less. It is ``-inf`` if their answers contradict each other.
     prices : ndarray
         Those that gave it: positive against an upper limit, negative against a lower.
     x : list of ndarray
@@ -53,6 +52,7 @@ def decompose(
     upper: ArrayLike | None = None,
     prices0: ArrayLike | None = None,
     args: Any = (),
+    on_demand: bool = False,
     method: str | BundleTrustRegion | None = None,
     tol: float | None = None,
     maxfev: int | None = None,
@@ -72,11 +72,16 @@ def decompose(
     blocks : iterable of callable
         ``block(prices, *args)`` minimizes ``cost + prices @ usage`` over its own set and returns
         ``(x, cost, usage)``, or raises `UnboundedBlock`. x is an array of a fixed shape, or None.
-        The usage has an entry for each row, and may be sparse.
+        The usage has an entry for each row, and may be sparse. A block that may stop short of its
+        minimum returns ``(x, cost, usage, bound)``, with its solver's proven lower bound on
+        ``cost + prices @ usage``.
     lower, upper : float or array_like, optional
         The limits; equal for an equality, and infinite or None where there is none.
     prices0 : array_like, optional
         The first prices, zero by default. This, `lower` or `upper` gives the number of rows.
+    on_demand : bool
+        If true, each block also gets the keyword ``accuracy``: the largest gap between its answer
+        and its bound that is of use just now.
     method : BundleTrustRegion, optional
     callback : callable, optional
         Gets the best prices so far as ``step.x``, and their bound as ``step.fun``.
@@ -103,10 +108,8 @@ def decompose(
     start = _first_prices(prices0, lower, upper)
     coupling = Coupling.read(lower, upper, len(start))
     priced = coupling.priced
-    dual = dual_function(blocks, priced)
+    dual = dual_function(blocks, priced, on_demand)
     problem = Problem(dual, start, None, args, priced.signs, (), is_convex=True)
-    if callable(callback):
-        callback = partial(_with_the_bound, callback)
     budgets = (maxfev, maxiter, time_limit)
     options = RunOptions(tol, budgets, callback, progress, warm_start, checkpoint, executor)
     return run(problem, chosen, options, partial(_solver, coupling), partial(_present, coupling))
@@ -125,18 +128,12 @@ def _solver(
     return DualSolver(method._solver(problem, tol, warm_start), coupling, tol)
 
 
-def _with_the_bound(callback: Callable[[Step], object], step: Step) -> object:
-    return callback(replace(step, fun=-step.fun))
-
-
 def _present(coupling: Coupling, solver: DualSolver, dual: Result) -> Decomposition:
     problem, bundle = solver.run.problem, solver.run.model.bundle
     primal, usage = recover(bundle)
-    best = problem.best
-    is_proven = solver.is_exact and np.isfinite(dual.fun)
     result = Decomposition(
         {name: dual[name] for name in ("status", "success", "message", "method", "nfev", "nit")},
-        lower_bound=-best.of_oracles - coupling.charge(best.x) if is_proven else -np.inf,
+        lower_bound=solver.lower_bound,
         prices=dual.x,
         x=None if primal is None else _by_block(primal, problem.oracle.shapes),
         fun=np.nan if primal is None else primal.cost,

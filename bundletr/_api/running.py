@@ -14,6 +14,7 @@ from bundletr._problem.inputs import reject_unknown_keywords, require_number
 from bundletr._problem.problem import Problem
 
 DEFAULT_TOL = 1e-6
+_FIRST_ACCURACY = 0.1  # in units of tol. Only the bundle methods go on to ask for another
 
 
 class RunOptions(NamedTuple):
@@ -43,6 +44,7 @@ def run(
     tol = DEFAULT_TOL if options.tol is None else require_number(options.tol, "tol")
     problem = method._prepared(stated)
     problem.use_executor(options.executor)
+    problem.ask_for(_FIRST_ACCURACY * tol)
     budget, progress = Budget(*options.budgets), Progress(options.progress)
     driver = Driver(problem, tol, budget, options.callback, progress, present)
     warm_start, checkpoint = warm_start_of(options.warm_start, problem), None

@@ -112,7 +112,10 @@ def _plainly_contradicts(
     for other in earlier:
         rise, move = values - other.component_values, point.x - other.x
         least = np.minimum(
-            least, np.minimum(rise - other.slopes @ move, point.slopes @ move - rise)
+            least,
+            np.minimum(
+                rise + point.gaps - other.slopes @ move, point.slopes @ move - rise + other.gaps
+            ),
         )
     changes = np.abs(values - bundle.component_values)
     changes += np.abs(point.slopes) @ np.abs(point.x - bundle.centre)

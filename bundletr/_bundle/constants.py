@@ -94,9 +94,9 @@ LONG_RADII, SHORT_RADII, FEW_VARIABLES = (1e6, 1e3), (1e3, 1.0), 100
 # until they predict the third fraction of what they did. Tuned.
 NO_HEADWAY, FREE_TRIALS, BETTER_CENTRE = 0.5, 40, 0.1
 # Once the proof has cost this multiple of those trials, its radius shrinks by the second factor,
-# down to 1. There it may take those trials once more, and the third multiple of n, as it can need
+# down to 1. There it may take those trials once more, or the third multiple of n, as it can need
 # a cut for each variable.
-PROOF_BUDGET, SHRINKING, CUTS_A_PROOF = 2, 1e3, 3
+PROOF_BUDGET, SHRINKING, CUTS_A_PROOF = 2, 1e3, 2
 # A Hessian is definite if it stays so without this fraction of its diagonal, far beyond rounding.
 DEFINITE = 1e-10
 # A slope below this fraction of the terms that cancel in it is rounding, and counts as zero.
@@ -253,6 +253,23 @@ MOST_CONSTRAINT_AUDITS = 5
 # The constraints within this fraction of their limits are diagnosed once in so many steps: often
 # enough to end a hopeless run early, and seldom enough to cost nothing.
 NEAR_ITS_LIMIT, STEPS_A_CHECK = 1e-3, 100
+
+# Accuracy on demand -------------------------------------------------------------------------------
+
+# The gap at a cold start. It alone has units, as nothing is known of f by then; if it proves too
+# wide, the centre is asked for again.
+FIRST_ACCURACY = 1.0
+# The gap that a trial may have, as a multiple of its predicted decrease: at first, and its limits.
+FIRST_ASKED, LEAST_ASKED, MOST_ASKED = 0.5, 0.1, 1e3
+# That multiple falls by the second factor if a value proves too low by the first fraction of the
+# predicted decrease, and otherwise grows by the third. Tuned.
+HARMLESS_SHORTFALL, TIGHTENING, LOOSENING = 0.05, 4.0, 1.5
+# The least gap that is ever asked for, as a fraction of the absolute tolerance. A centre within the
+# second multiple of that is not asked for again.
+FINEST_ACCURACY, FINE_ENOUGH = 0.05, 2.0
+# The centre is asked for again if its value is seen to be too low by the first multiple of the
+# predicted decrease, and then for at most the second fraction of its gap. Tuned.
+BLOCKING_NOISE, REFINEMENT = 1.0, 0.25
 
 # Phase I ------------------------------------------------------------------------------------------
 

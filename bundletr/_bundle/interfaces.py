@@ -34,6 +34,7 @@ class Kind(StrEnum):
     AUDIT = auto()
     LANDING = auto()
     JUMP = auto()
+    REFINE = auto()
 
 
 class Violation(NamedTuple):
@@ -105,6 +106,7 @@ class MasterStep(NamedTuple):
     cut_error: float = 0.0  # μ @ α, without the locality measures
     further_gain: float = 0.0  # what the stabilization sees within reach, if more than `decrease`
     is_fresh_start: bool = False  # whether the stabilization has just changed its way of working
+    noise: float = 0.0  # by how much the cuts show the centre's inexact value to be too low
 
     @property
     def length(self) -> float:

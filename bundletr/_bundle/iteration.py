@@ -21,6 +21,7 @@ from bundletr._problem.tolerance import Tolerance
 from subproblems.linalg import Array, Mask
 
 from . import constants, last_checks, phase_one
+from .accuracy import AskedAccuracy
 from .interfaces import Kind, MasterStep, ProximalTerm, Situation, Stabilization, Trial
 from .last_checks import LastChecks
 from .locality import Neighbourhood
@@ -49,6 +50,10 @@ class Forecast(NamedTuple):
     merges: int  # of cuts, so far
     heights: tuple[float, float] | None  # of the planes and the penalty, if cuts may not raise them
 
+    @property
+    def whole_decrease(self) -> float:
+        return self.decrease / self.fraction
+
 
 @dataclass(eq=False)
 class BundleIteration:
@@ -63,6 +68,7 @@ class BundleIteration:
     metric: Metric
     minorants: QuadraticMinorants
     tolerance: Tolerance
+    accuracy: AskedAccuracy  # of an oracle on demand
     monitor: Monitor
     checks: OracleChecks
     phase_one: PhaseOne
@@ -90,6 +96,10 @@ class BundleIteration:
         # Step 2. Solve the subproblem (IV.1.8), which is (IV.2.3), for the present t.
         step = stabilization.propose(self.solve, self._situation)
 
+        # An inexact value at the centre may have become too rough for a step of this size.
+        if refined := self.refine(self.accuracy.for_the_centre(self.centre, step, self.tolerance)):
+            return refined
+
         # Step 4. Test for a stop. This needs no oracle call, so here it comes before the call.
         tested = self._test_for_a_stop(step)
         if isinstance(tested, Stop):
@@ -101,6 +111,7 @@ class BundleIteration:
         forecast = self._forecast(step, goal.beta)
 
         # Step 2, continued. Call the oracle at y = x + d.
+        self.problem.ask_for(self.accuracy.for_a_trial(forecast.whole_decrease, self.tolerance))
         point = self.problem.evaluate(forecast.x)
 
         if point.is_finite:
@@ -118,6 +129,8 @@ class BundleIteration:
         # Step 5, continued. Move the centre, and take the linearization errors there.
         if kind is Kind.SERIOUS:
             self.move_centre(point)
+        elif model.bundle.noise and not merit.is_feasible:  # too low a value must not keep us here
+            self.move_centre(self.centre)
         self.stopping.note_trial(self.centre.value, self.problem.best, self.tolerance)
         model.be_strict(self.stopping.local.is_under_way)
         return self.record(kind, forecast.decrease, forecast.beta, step.t)
@@ -128,7 +141,7 @@ class BundleIteration:
     def begin(self, points: list[Evaluation], longest_t: float = math.inf) -> None:
         """Make the first of these points the centre, with a t for a step of its size."""
         first = points[0]
-        self.model.move_to(first)
+        self.model.move_to(self.model.bundle.sharpened(first))
         self._teach(first)
         self.move_centre(first)
         for point in points[1:]:
@@ -149,6 +162,11 @@ class BundleIteration:
             point, self.centre, misses, self.problem, self.model, self.metric, self.tolerance
         )
         self.tolerance = finding.tolerance
+        if self.checks.refutation and self.problem.trusts_uppers:
+            self.problem.distrust_uppers()
+            self.move_centre(self.centre.without_uppers())
+        if self.checks.refutation:
+            point = point.without_uppers()
         if finding.curvatures is not None:
             self.model.convexify(finding.curvatures, self.stabilization.t)
         self.minorants.learn(point, misses, self.problem, self.model)
@@ -180,7 +198,8 @@ class BundleIteration:
         return self.model.error_of(point) > max(scale, constants.WILD_GROWTH * rise)
 
     def move_centre(self, point: Evaluation) -> None:
-        self.centre = point
+        self.centre = point = self.model.bundle.sharpened(point)
+        self.problem.note_centre(point)
         self.model.move_to(point)
         self.metric.note_new_centre()
         self.merit.move_to(point, self.model, self.metric)
@@ -189,6 +208,17 @@ class BundleIteration:
         if not self.tolerance.has_a_first_value:
             change = self.model.first_change(point, self.metric, self.problem)
             self.tolerance = self.tolerance.starting(change, self.merit.meets_the_linear_rows)
+
+    def refine(self, accuracy: float | None) -> Record | None:
+        """Call an oracle on demand at the centre again, if an accuracy is given."""
+        if accuracy is None or not self.merit.is_feasible:
+            return None
+        self.problem.ask_for(accuracy)
+        point = self.problem.evaluate(self.centre.x)
+        if point.is_finite:
+            self.add_cuts(point)
+        self.move_centre(point if point.is_finite else self.centre._replace(accuracy=accuracy))
+        return self.record(Kind.REFINE)
 
     def forget_setbacks(self, t: float) -> None:
         """Go on with this t, after the model was changed from outside."""
@@ -240,7 +270,7 @@ class BundleIteration:
         if self.stopping.is_locally_proven(step, self.model, self.metric, self.tolerance):
             return self._conclude(step)
         if self.stopping.is_worth_a_usual_step(step, self.tolerance):
-            return self._refine(step)
+            return self._with_minorants(step)
         if self.checks.is_wrong:
             return endings.WRONG_SUBGRADIENT
         if self.model.is_local and not self.stopping.local.is_under_way:
@@ -299,12 +329,13 @@ class BundleIteration:
         self.stabilization.set_t(length / (self.tolerance.size or 1.0) * length)
         return self._test_for_a_stop(self.stabilization.propose(self.solve, self._situation))
 
-    def _refine(self, step: MasterStep) -> MasterStep:
+    def _with_minorants(self, step: MasterStep) -> MasterStep:
         """The step with the quadratic minorants in the model, where they change it."""
         curved = self.minorants.step(step, self.model, self.metric)
-        if curved is None:
+        if curved is None or step.decrease < 2 * self.tolerance.gap:
             return step
-        if curved.decrease > constants.WORTH_A_CURVED_CALL * self.tolerance.absolute:
+        least = constants.WORTH_A_CURVED_CALL * self.tolerance.absolute
+        if curved.decrease > least + self.tolerance.gap:
             self.stabilization.stop_probing()
             return curved
         # The centre seems optimal, and the certificate lacks only cuts from right beside it.
@@ -339,7 +370,10 @@ class BundleIteration:
         """The quantities in (IV.2.7) and (IV.2.8), with the new cuts in the model."""
         model, step, fraction = self.model, forecast.step, forecast.fraction
         predicted = forecast.decrease
-        actual = self.merit.decrease(self.centre, point, model, self.tolerance)
+        sharpened = model.bundle.sharpened(point)
+        shortfall = sharpened.value - point.value + model.bundle.noise - step.noise
+        self.accuracy.note_shortfall(shortfall, forecast.whole_decrease)
+        actual = self.merit.decrease(self.centre, sharpened, model, self.tolerance)
         if is_rejected := self.merit.rejects(point, model, self.metric):
             actual = min(actual, -predicted)  # so that it is no gain, and t shrinks
         is_useless, rise_of_penalty = contradicts, 0.0
@@ -420,13 +454,19 @@ class BundleIteration:
         found = self.model.certification(best.x, best.value)
         is_valid = self.trusts_the_cuts and self.is_convex and not self.problem.uses_differences
         error, gap = found.error + 2 * self.tolerance.noise_level, math.inf
-        if is_valid and found.subgradient is not None and not best.infeasibility:
+        if (
+            is_valid
+            and found.subgradient is not None
+            and not best.infeasibility
+            and best.gap < math.inf
+        ):
             gap = self.stopping.curvature.gap(found.subgradient, error)
         return found._replace(
             subgradient=found.subgradient if is_valid else None,
             error=error,
             caveat=last_checks.caveat(self) or self.phase_one.remark,
             gap=gap,
+            counts_gaps=True,
         )
 
     def warm_start(self) -> Any:

@@ -5,6 +5,7 @@ They act through the operations of the iteration, which they are given and do no
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -28,6 +29,10 @@ def convergence(run: BundleIteration) -> Stop:
     """The ending once no step promises anything."""
     if run.checks.is_wrong or not run.tolerance.is_within_reach:
         return stall(run, endings.ROUNDING)
+    if run.checks.refutation:
+        return endings.REFUTED
+    if (gap := _gap(run)) and gap + run.tolerance.absolute > run.tolerance.allowed:
+        return endings.inexact(gap + run.tolerance.absolute)
     if run.checks.jump(run.centre.value):
         return endings.AT_A_JUMP
     if run.problem.uses_differences:
@@ -39,6 +44,14 @@ def convergence(run: BundleIteration) -> Stop:
     if run.model.has_cuts:
         return ending._replace(message=f"{ending.message} {endings.ASSUMES_CONVEXITY}")
     return ending
+
+
+def _gap(run: BundleIteration) -> float:
+    """From the value that the centre was accepted with, up to the best proven one."""
+    best = run.problem.best
+    if best.gap == math.inf:
+        return math.inf
+    return max(best.value - run.centre.value, 0.0) if run.centre.gap else 0.0
 
 
 def _local_ending(run: BundleIteration) -> Stop:
@@ -68,6 +81,8 @@ def infeasibility(run: BundleIteration) -> Stop:
 def caveat(run: BundleIteration) -> str:
     """What the message adds about the oracle, at any status."""
     checks = run.checks
+    if checks.refutation:
+        return endings.REFUTED_UPPER.format(checks.refutation)
     # Far out on an unbounded problem, the oracle's own rounding can contradict convexity.
     if not (checks.is_wrong or checks.is_nonconvex) or _seems_unbounded(run):
         return ""
@@ -110,6 +125,8 @@ class LastChecks:
             return fault
         if stop.status is Status.INFEASIBLE or stop is endings.LOST_FEASIBILITY:
             return self._look_around(run) or stop
+        if refined := run.refine(run.accuracy.for_the_result(run.centre, run.tolerance)):
+            return refined
         if not (stop.is_success or run.tolerance.noise_level):
             return stop
         if last_call := _go_to_the_best(run) or self._land(run) or _audit(run):
@@ -149,8 +166,8 @@ class LastChecks:
         if model.has_cuts and not np.any((x == 0) & (best.x != 0)):
             return None
         point = problem.evaluate(x)
-        is_as_good = point.is_finite and point.value <= best.value + run.tolerance.resolution
-        if is_as_good and not problem.infeasibility(point):
+        is_as_good = point.is_finite and point.reported[0] <= best.value + run.tolerance.resolution
+        if is_as_good and point.gap < math.inf and not problem.infeasibility(point):
             problem.settle_on(point)
         return run.record(Kind.LANDING)
 
@@ -195,6 +212,7 @@ def _jump_to(run: BundleIteration, x: Array) -> Record:
 
 def _audit(run: BundleIteration) -> Record | None:
     """Test what the stop has assumed of the constraints, and then of the oracle."""
+    run.problem.ask_for(constants.PLAIN_OVERSHOOT * run.tolerance.size or run.tolerance.tol)
     if _constraints_show_curvature(run) or run.diagnose_again():
         return run.record(Kind.AUDIT)
     x = run.checks.audit_point(run.centre, run.model.bundle, run.problem)

@@ -26,6 +26,7 @@ from subproblems.bundle_qp import KeptProducts, keeps_sparse
 from subproblems.composite import CONIC_PRECISION
 
 from . import constants
+from .accuracy import AskedAccuracy
 from .bisection import AdaptiveBisection, PublishedBisection, PublishedScheme, Rule, UsersRule
 from .bundle_size import BundleSize
 from .constraint_model import ConstraintModel
@@ -222,6 +223,7 @@ def assemble(
             with_minorants and is_one_small_model and metric.kind == "full"
         ),
         tolerance=_tolerance(problem, tol),
+        accuracy=AskedAccuracy(),
         monitor=Monitor(problem.x0, problem.best),
         checks=checks,
         phase_one=PhaseOne(warm_start),

@@ -48,6 +48,8 @@ class OracleChecks:
     has_looked_far : bool
     is_wrong : bool
         Whether the subgradient does not fit the values.
+    refutation : float
+        By how much a cut has passed above a value of an oracle that states its gaps.
     """
 
     def __init__(self, n: int, convex: bool | None) -> None:
@@ -56,6 +58,8 @@ class OracleChecks:
         self.has_looked_far = False
         self.is_nonconvex = False
         self.is_wrong = False
+        self.refutation = 0.0
+        self._has_seen_gaps = False
         self._has_slope = np.zeros(n, dtype=bool)
         self._has_looked_near = False
         self._diagnosed_value = math.inf  # at the centre of the last repeated diagnosis
@@ -69,7 +73,7 @@ class OracleChecks:
     def trusts_the_cuts(self, problem: Problem, tolerance: Tolerance) -> bool:
         is_quiet = not tolerance.noise_level or tolerance.is_within_reach
         is_in_doubt = problem.oracle.uses_differences or not self.may_be_convex or self.is_wrong
-        return is_quiet and not is_in_doubt
+        return is_quiet and not (is_in_doubt or self.refutation)
 
     def jump(self, value: float) -> float:
         """The last one that the oracle made beside a centre, unless the value fell far since."""
@@ -94,6 +98,9 @@ class OracleChecks:
         if self.is_nonconvex and (jump := _jump_between(centre, point)) > tolerance.absolute:
             self._jump = jump
             self._value_at_jump = centre.value
+        self._has_seen_gaps |= point.uppers is not None or centre.uppers is not None
+        if self.refutation:
+            return Finding(tolerance)
         found = contradiction(
             model.bundle, point, oracle.eps, tolerance.size, misses, metric.lengths
         )
@@ -102,6 +109,9 @@ class OracleChecks:
             # Differences are wrong at kinks, and promise nothing.
             is_news = relative > tolerance.inconsistency and not oracle.uses_differences
             return Finding(replace(tolerance, inconsistency=relative) if is_news else tolerance)
+        if self._has_seen_gaps and self.may_be_convex:  # it has vouched for its cuts and its gaps
+            self.refutation = found.overshoot
+            return Finding(tolerance)
         known, seen = tolerance.noise_level, constants.NOISE_OF_OVERSHOOT * found.overshoot
         if found.overshoot <= constants.EXPLAINED_BY_NOISE * known:
             return Finding(replace(tolerance, noise_level=max(known, seen)))
@@ -235,7 +245,8 @@ def _expected_change(slopes: Array, move: Array) -> Any:
 def _mismatch(one: Evaluation, other: Evaluation) -> float:
     move = other.x - one.x
     changes = other.component_values - one.component_values
-    return float(_misses(changes, one.slopes @ move, other.slopes @ move).sum())
+    misses = _misses(changes, one.slopes @ move, other.slopes @ move)
+    return float(np.maximum(misses - one.gaps - other.gaps, 0.0).sum())
 
 
 def _misses(changes: Array, *predictions: Array) -> Array:

@@ -57,6 +57,8 @@ class PhaseOne:
     def start(self, run: BundleIteration) -> Stop | None:
         problem, constraints = run.problem, run.problem.constraints
         x = None if self.earlier is None else constraints.clip(self.earlier.x)
+        if x is None:  # or else the answers must be fine enough to recognize the objective by
+            problem.ask_for(constants.FIRST_ACCURACY)
         points = problem.evaluate_starts(x)
         anchor, feasible = find_anchor(
             constraints, problem.x0 if x is None else x, run.model.backend

@@ -50,9 +50,8 @@ class ProofBudget:
     def _settle_for_less(self, allowed: float) -> None:
         long, short = self.radii
         if long <= 1:
-            last = (
-                self._progress.found + constants.CUTS_A_PROOF * self._kinks + constants.FREE_TRIALS
-            )
+            last = max(self._progress.found, constants.CUTS_A_PROOF * self._kinks)
+            last += constants.FREE_TRIALS
             self._deadline = min(self._deadline, self._progress.spent + last)
         elif self._progress.spent > (1 + self.reductions) * allowed:
             long = max(long / constants.SHRINKING, 1.0)

@@ -73,6 +73,8 @@ class QuadraticMinorants:
         bundle, recent = model.bundle, model.bundle.recent
         sizes = problem.objective.value_size(point) + abs(bundle.value)
         rounding = 8 * problem.oracle.eps * sizes
+        if point.uppers is not None:  # which is as good as a rounding error, at both ends
+            rounding += 2 * point.gap
         for serial, quadratic in list(self._quadratics.items()):
             if quadratic.passes_above(point.x[None], point.component_values, rounding):
                 self._points_needed += quadratic.points >= self._points_needed

@@ -15,6 +15,7 @@ class RecentPoints:
         size = min(constants.MOST_RECENT_POINTS, max(constants.FEWEST_RECENT_POINTS, affordable))
         self._points = np.zeros((size, n))
         self._values = np.zeros((size, values))
+        self._gaps: Array | None = None  # above the values, once there is one
         self.count = 0
 
     @property
@@ -25,8 +26,16 @@ class RecentPoints:
     def values(self) -> Array:
         return self._values[: self.count]
 
-    def append(self, x: Array, values: Array) -> int:
+    @property
+    def uppers(self) -> Array:
+        return self.values if self._gaps is None else self.values + self._gaps[: self.count]
+
+    def append(self, x: Array, values: Array, gaps: Array | float = 0.0) -> int:
         slot = self.count % len(self._points)
+        if self._gaps is None and isinstance(gaps, np.ndarray):
+            self._gaps = np.zeros_like(self._values)
+        if self._gaps is not None:
+            self._gaps[slot] = gaps
         self._points[slot] = x
         self._values[slot] = values
         self.count += 1

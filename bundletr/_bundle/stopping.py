@@ -30,6 +30,12 @@ class Verdict(Enum):
     UNDECIDED = auto()  # rounding in the QP prevents both
 
 
+def _promises(step: MasterStep, least_decrease: float) -> bool:
+    """A step that is mostly noise does not, so t rises: Kiwiel's (2006) noise attenuation."""
+    is_mostly_noise = step.noise > 0 and step.decrease < -step.error
+    return max(step.decrease, step.further_gain) > least_decrease and not is_mostly_noise
+
+
 class StoppingTest:
     """Decides, at a feasible centre and without the oracle, whether the run is over.
 
@@ -53,14 +59,14 @@ class StoppingTest:
         self._most_raise = most_raise
 
     def is_worth_a_call(self, step: MasterStep, tolerance: Tolerance) -> bool:
-        return max(step.decrease, step.further_gain) > constants.WORTH_A_CALL * tolerance.absolute
+        return _promises(step, constants.WORTH_A_CALL * tolerance.absolute)
 
     def is_worth_a_usual_step(self, step: MasterStep, tolerance: Tolerance) -> bool:
         """The same, unless a proof has proved costly. Then smaller steps are worth it too."""
-        return max(step.decrease, step.further_gain) > self.budget.least_decrease(tolerance)
+        return _promises(step, self.budget.least_decrease(tolerance))
 
     def closes_the_gap(self, step: MasterStep, model: Model, tolerance: Tolerance) -> bool:
-        gap = self.curvature.gap(step.subgradient, step.error)
+        gap = self.curvature.gap(step.subgradient, step.error + tolerance.gap) - tolerance.gap
         return gap <= tolerance.absolute and model.is_global
 
     def is_spent(self, step: MasterStep, tolerance: Tolerance) -> bool:

@@ -38,7 +38,7 @@ _ENTRY = np.dtype(list(get_type_hints(_Entry).items()))
 
 
 class Misses(NamedTuple):
-    """How far cuts pass below values, once a new point is known."""
+    """How far cuts pass below the proven upper values, once a new point is known."""
 
     at_centre: Array  # the new cuts, one for each component
     at_recent: Array  # the same, with a row for each recent point
@@ -56,6 +56,11 @@ class Bundle:
     ----------
     centre, value, component_values
         The point, the objective there, and the part of it that each component stands for.
+    gaps : ndarray or float
+        By how much the components' true values may be higher.
+    noise : float
+        By how much `value` was raised since the centre moved. A cut that passes above an inexact
+        value shows that the true one is higher, and so the errors never turn negative.
     units : ndarray
         Of the variables, for distances.
     merges : int
@@ -71,6 +76,8 @@ class Bundle:
         self.centre = centre
         self.value = 0.0
         self.component_values = np.zeros(components)
+        self.gaps: Array | float = 0.0
+        self.noise = 0.0
         self.units = np.ones(len(centre))
         self.merges = 0
         self.recent = RecentPoints(len(centre), components)
@@ -171,8 +178,12 @@ class Bundle:
         """
         terms = np.abs(self.component_values - point.component_values)
         terms = terms + np.abs(point.slopes) @ np.abs(point.x - self.centre)
-        errors = np.abs(self.errors_of(point)) + 2 * eps * terms
-        source = self.recent.append(point.x, point.component_values)
+        further = self._further_cuts(point)
+        if isinstance(self.gaps, np.ndarray):
+            self._raise_values(self._cuts_at_the_centre(point, further))
+        signed = self.errors_of(point)
+        errors = np.abs(signed) + 2 * eps * terms
+        source = self.recent.append(point.x, point.component_values, point.gaps)
         distance = float(self.distance(point.x, self.centre))
         primals = point.primals or [None] * len(errors)
         self.ages[:] += 1
@@ -183,9 +194,57 @@ class Bundle:
                 point.slopes[j], entry, primals[j]
             ):
                 new.append((point.slopes[j], entry, primals[j]))
+        for j, row in further:
+            change = self._change_at_the_centre(point, row)
+            rounding = (
+                2 * eps * (terms[j] + abs(row[0]) + np.abs(row[1:]) @ np.abs(point.x - self.centre))
+            )
+            entry = _Entry(abs(signed[j] - change) + rounding, distance=distance, component=j)
+            if not self._renew(point.slopes[j] + row[1:], entry, None):
+                new.append((point.slopes[j] + row[1:], entry, None))
         self.make_room(len(new))
         for cut in new:
             self._append(*cut)
+
+    def _further_cuts(self, point: Evaluation) -> list[tuple[int, Array]]:
+        """With their components: the highest ones, as many as leave half the bundle to the old."""
+        if not point.more:
+            return []
+        room = max(self._limits.usual // 2 - len(self.component_values), 0)
+        rows = [(j, row) for j, of_one in enumerate(point.more) for row in of_one]
+        return sorted(rows, key=lambda pair: -pair[1][0])[:room]
+
+    def _change_at_the_centre(self, point: Evaluation, row: Array) -> float:
+        """From the point's first cut to a further one."""
+        return float(row[0] + row[1:] @ (self.centre - point.x))
+
+    def _cuts_at_the_centre(self, point: Evaluation, further: list[tuple[int, Array]]) -> Array:
+        """For each component, how far the highest cut from the point passes above its value."""
+        of_the_first = -self.errors_of(point)
+        heights = of_the_first.copy()
+        for j, row in further:
+            heights[j] = max(heights[j], of_the_first[j] + self._change_at_the_centre(point, row))
+        return heights
+
+    def _raise_values(self, wanted: Array) -> None:
+        rises = np.clip(wanted, 0.0, self.gaps)
+        entries = self._entries.copy()
+        entries["error"][: self._size] += self._for_each_cut(rises)
+        raised = (self.value + float(rises.sum()), self.component_values + rises, entries)
+        self.value, self.component_values, self._entries = raised  # at once, for Ctrl-C
+        self.gaps = self.gaps - rises
+        self.noise += float(rises.sum())
+
+    def sharpened(self, point: Evaluation) -> Evaluation:
+        """With its inexact values raised to the highest cuts there."""
+        if point.uppers is None:
+            return point
+        is_cut, wanted = self.components != FEASIBILITY, np.zeros(len(point.uppers))
+        heights = -self.errors_at(point.x, point.component_values)
+        np.maximum.at(wanted, self.components[is_cut], heights[is_cut])
+        values = np.minimum(point.component_values + wanted, point.uppers)
+        value = point.value + float((values - point.component_values).sum())
+        return point._replace(value=value, component_values=values)
 
     def add_feasibility_cut(self, cut: FeasibilityCut) -> None:
         self.ages[self.components == FEASIBILITY] += 1
@@ -208,6 +267,8 @@ class Bundle:
         entries["distance"] += self.distance(point.x, self.centre)
         moved = (point.x, point.value, point.component_values, entries)  # at once, for Ctrl-C
         self.centre, self.value, self.component_values, self._entries = moved
+        self.gaps = point.gaps
+        self.noise = 0.0
         self._first_trial = self.recent.count
 
     def set_weights(self, weights: Array) -> None:
@@ -226,8 +287,11 @@ class Bundle:
 
     def misses(self, point: Evaluation) -> Misses:
         x, values, slopes, recent = point.x, point.component_values, point.slopes, self.recent
-        at_recent = recent.values - (values + (recent.points @ slopes.T - slopes @ x))
-        return Misses(self.errors_of(point), at_recent, self.errors_at(x, values))
+        at_recent = recent.uppers - (values + (recent.points @ slopes.T - slopes @ x))
+        of_old_cuts = self.errors_at(x, values)
+        if point.uppers is not None:
+            of_old_cuts += self._for_each_cut(point.uppers - values)
+        return Misses(self.errors_of(point) + self.gaps, at_recent, of_old_cuts)
 
     # Dropping cuts
 
@@ -343,12 +407,14 @@ class Bundle:
             components=self.components[whole],
             offsets=self.offsets[whole],
             primals=[self._primals.get(key) for key in self._column("primal")[whole].tolist()],
+            gaps=self.gaps,
         )
 
     def load(self, cuts: Cuts) -> None:
         """Take the centre and the cuts of another bundle, merging them if they are too many."""
         self.clear()
         self.centre, self.value, self.component_values = cuts[:3]
+        self.gaps = cuts.gaps
         far = self.centre_size  # for all that is known
         for j in np.argsort(cuts.weights, kind="stable"):
             self.make_room(1)

@@ -61,9 +61,13 @@ class CuttingPlanes(TermModel):
             weights[~is_cut] = on_rows[-on_feasibility_cuts:]
             on_rows = on_rows[:-on_feasibility_cuts]
         bundle.set_weights(weights)
+        # As in Kiwiel (2006), a decrease counts from the value that the centre was accepted with.
         return step._replace(
             multipliers=Multipliers(weights, on_rows, on_bounds),
-            cut_error=float(weights @ bundle.errors) + step.cut_error,
+            error=step.error - bundle.noise,
+            decrease=step.decrease - bundle.noise,
+            cut_error=float(weights @ bundle.errors) + step.cut_error - bundle.noise,
+            noise=bundle.noise,
         )
 
     def add_cuts(self, point: Evaluation, eps: float, units: Array) -> None:
@@ -99,6 +103,10 @@ class CuttingPlanes(TermModel):
     @property
     def can_become_exact(self) -> bool:
         return not (self.locality.is_active or self._bundle.merges)
+
+    @property
+    def error_at_the_centre(self) -> float:
+        return self._bundle.noise
 
     def modelled_slope(self, point: Evaluation) -> Array:
         return point.slope

@@ -37,7 +37,7 @@ def take_up(run: BundleIteration, earlier: WarmStart, points: list[Evaluation]) 
 
 def _contradicts(point: Evaluation, earlier: WarmStart, bundle: Bundle, eps: float) -> bool:
     size = earlier.tolerance.size
-    change = abs(point.component_values.sum() - earlier.best.of_oracles)
+    change = abs(point.reported[1] - earlier.best.of_oracles) - point.gap - earlier.best.gap
     if np.array_equal(point.x, earlier.x) and change > max(constants.NOISE_LIMIT, eps) * size:
         return True
     return any(contradiction(bundle, point, eps, size).relative > constants.NOISE_LIMIT)
@@ -45,6 +45,6 @@ def _contradicts(point: Evaluation, earlier: WarmStart, bundle: Bundle, eps: flo
 
 def _has_other_known_terms(point: Evaluation, earlier: WarmStart) -> bool:
     """They do not touch the cuts, but the scale of the objective is then another."""
-    change = abs(point.value - earlier.best.value)
+    change = abs(point.reported[0] - earlier.best.value) - point.gap - earlier.best.gap
     is_same_point = np.array_equal(point.x, earlier.x)
     return is_same_point and change > constants.NOISE_LIMIT * earlier.tolerance.size

@@ -1,5 +1,7 @@
 """The ways that runs end, each with its reason and what to try."""
 
+import math
+
 from .status import Status, Stop
 
 OPTIMAL = Stop(Status.OPTIMAL, "The certificate shows the value to be within tol of the optimum.")
@@ -74,6 +76,7 @@ RUN_AWAY = Stop(
     "unbounded or infeasible; add bounds.",
 )
 AT_A_JUMP = Stop(Status.STALLED, "No step gains any more, but tol may not be met.")
+REFUTED = Stop(Status.STALLED, "The cuts show no lower point than x, but nothing is proven.")
 WRONG_SUBGRADIENT = Stop(
     Status.STALLED, "No further progress is possible, and x may not be a minimum."
 )
@@ -97,12 +100,26 @@ def creeping(trials: int, gain: float) -> Stop:
     )
 
 
+def inexact(gap: float) -> Stop:
+    if gap == math.inf:
+        return Stop(
+            Status.STALLED,
+            "The answers are inexact and prove no upper value, so their gap is unknown. The cuts "
+            "show nothing lower than the best of their own values; x is as good as they allow.",
+        )
+    return Stop(
+        Status.STALLED,
+        f"The answers are inexact: they leave a gap of {gap:.1e} to the optimum, which puts tol "
+        "out of reach; the result is as good as that allows. Raise tol, or narrow that gap.",
+    )
+
+
 def noisy(noise_level: float) -> Stop:
     return Stop(
         Status.STALLED,
         f"The answers are inexact: the values have noise of about {noise_level:.0e}, which puts "
-        "tol out of reach; x is as good as that allows. Raise tol, or compute them more "
-        "accurately.",
+        "tol out of reach; x is as good as that allows. Raise tol, compute them more "
+        "accurately, or return a bundletr.Answer that bounds their error.",
     )
 
 
@@ -129,11 +146,18 @@ WRONG = (
 )
 NONCONVEX = (
     "The cuts contradict convexity, so there is no certificate. If f should be convex, "
-    "bundletr.check_oracle can find the points that disagree."
+    "bundletr.check_oracle can find the points that disagree; an oracle that is inexact must say "
+    "so with a bundletr.Answer."
+)
+REFUTED_UPPER = (
+    "A cut of one Answer passes above the upper value of another, by {:.1e}. So an upper value is "
+    "too low, as when an iterative solver misses the largest eigenvalue, or a cut is wrong, or f "
+    "is not convex."
 )
 JUMPS = (
     "The oracle's answers seem inexact: right beside x its value jumps by about {:.0e}, which no "
-    "slope explains. Compute them more accurately, or set tol above that."
+    "slope explains. Compute them more accurately, or return a bundletr.Answer that bounds their "
+    "error."
 )
 OTHER_OBJECTIVE = "The cuts of warm_start do not fit this objective, and were not used."
 

@@ -149,7 +149,9 @@ class Driver:
 
     def _finished(self, solver: Solver, method: str, stop: Stop) -> Result:
         certification = solver.certification()
-        if stop.is_success and (refuted := refutation(self._problem, self._tol)):
+        if stop.is_success and (
+            refuted := refutation(self._problem, self._tol, certification.counts_gaps)
+        ):
             stop, certification = refuted, certification._replace(subgradient=None)
         self._table.close(method, stop, self._problem.oracle.calls)
         return self._result(solver, method, stop, certification)
@@ -172,9 +174,8 @@ class Driver:
         problem = self._problem
         shown = iteration if iteration.is_iterate else problem.best
         maxcv = problem.max_violation(shown.x, shown.violation)
-        step = Step(
-            problem.shaped(shown.x), shown.value, maxcv, self.iterations, problem.oracle.calls
-        )
+        value = shown.value if iteration.shown_value is None else iteration.shown_value
+        step = Step(problem.shaped(shown.x), value, maxcv, self.iterations, problem.oracle.calls)
         try:
             problem.oracle.call_user(self._callback, step)
         except StopIteration:

@@ -26,6 +26,7 @@ class Cuts(NamedTuple):
     components: Indices  # -1 for a feasibility cut
     offsets: Array  # of the feasibility cuts
     primals: list[Primal | None]
+    gaps: Array | float = 0.0  # by how much the true values at the centre may be higher
 
 
 class LearntMetric(NamedTuple):

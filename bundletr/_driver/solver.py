@@ -27,6 +27,7 @@ class Record(NamedTuple):
     residual: float = math.inf  # what the method drives to zero, if it has such a measure
     steps: int = 1  # that it tried, where an iteration gathers several
     kind: Enum | None = None  # of the step, for a solver that is built on this one
+    shown_value: float | None = None  # what the callback is to see in place of the objective
 
 
 class Certification(NamedTuple):
@@ -39,6 +40,7 @@ class Certification(NamedTuple):
     caveat: str = ""
     nonlinear_multipliers: Array | None = None
     gap: float = math.inf  # to the optimum, as far as it is known in another way
+    counts_gaps: bool = False  # whether the method has allowed for an inexact oracle
 
 
 class Solver(Protocol):

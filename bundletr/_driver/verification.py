@@ -7,17 +7,20 @@ import numpy as np
 from bundletr._problem.problem import Problem
 from subproblems.linalg import EPS
 
+from . import endings
 from .status import Status, Stop
 
 _ROUNDING = 1e3 * EPS  # of the terms in the value
 
 
-def refutation(problem: Problem, tol: float) -> Stop | None:
+def refutation(problem: Problem, tol: float, knows_of_gaps: bool) -> Stop | None:
     """Evaluate the known terms and the constraints afresh at the best point.
 
     Return why it is no answer, if it is none. The best point then gets the fresh figures.
     """
     best = problem.best
+    if not knows_of_gaps and best.gap > tol * (1 + abs(best.value)):
+        return endings.inexact(best.gap)
     value, size = problem.objective.fresh_value(best.x, best.of_oracles, best.of_concave_oracles)
     limits = None if problem.nonlinear is None else problem.nonlinear.evaluate(best.x)
     if not problem.constraints.holds_as_stated(best.x):

@@ -18,6 +18,7 @@ from bundletr._problem.batch import BlackBox, BlockAnswer
 from bundletr._problem.domain import OutsideDomain
 from bundletr._problem.inputs import describe, real_array, require_finite
 from bundletr._problem.objective import Part
+from bundletr._problem.oracle import takes_accuracy
 from bundletr._problem.primal import Primal, combination
 from bundletr._problem.scipy_forms import read_limits
 from bundletr._problem.terms.algebra import Sum, Term
@@ -26,6 +27,7 @@ from bundletr._problem.terms.quadratics import Quadratic
 from subproblems.linalg import Array, excess, support
 
 _NO_X = (0, 0)  # the shape that stands for None
+_SOLVERS_TOLERANCE = 1e-6  # by which a bound may pass the value of an answer, relative to its terms
 _ABSENT_LIMIT, _UNIT_BESIDE_ZERO = 1e9, 1e6  # see `Coupling.priced`
 _HUGE_PRICE, _BEYOND_COSTS = 1e12, 1e6  # in first prices, and in the costs seen: see `_is_futile`
 
@@ -53,7 +55,8 @@ _INEXACT = Stop(
     Status.STALLED,
     "The blocks' answers are inexact, as they contradict each other: some block does not minimize "
     "cost + prices @ usage, or its cost or usage is not that of its x. So no lower bound is "
-    "proven.",
+    "proven. A block that stops at a gap must return its solver's bound too, as an oracle does in "
+    "a bundletr.Answer: (x, cost, usage, bound).",
 )
 
 
@@ -119,14 +122,16 @@ class Coupling(NamedTuple):
         return np.abs(excess(usage, *self))
 
 
-def dual_function(blocks: Any, coupling: Coupling) -> Term:
+def dual_function(blocks: Any, coupling: Coupling, on_demand: bool) -> Term:
     if not isinstance(blocks, Iterable):
         raise TypeError(f"blocks is {describe(blocks)}; expected a list of callables")
     parts = []
     for index, block in enumerate(blocks):
         if not callable(block):
             raise TypeError(f"blocks[{index}] is {describe(block)}; expected a callable")
-        parts.append(Part(1.0, BlackBox(_Block(block, index), True, name=f"block {index}")))
+        on_demand = takes_accuracy(block, on_demand, f"blocks[{index}]")
+        black_box = BlackBox(_Block(block, index), True, name=f"block {index}", on_demand=on_demand)
+        parts.append(Part(1.0, black_box))
     if not parts:
         raise ValueError("blocks is empty; expected at least one callable")
     return Sum._of(tuple(parts)) + coupling.support()
@@ -139,9 +144,9 @@ class _Block:
     solve: Callable[..., Any]
     index: int
 
-    def __call__(self, prices: Array, *args: Any) -> BlockAnswer:
+    def __call__(self, prices: Array, *args: Any, **accuracy: float) -> BlockAnswer:
         try:
-            answer = self.solve(prices.copy(), *args)
+            answer = self.solve(prices.copy(), *args, **accuracy)
         except UnboundedBlock as unbounded:
             ray, cost, usage = self._checked(unbounded.args, len(prices))
             if cost + _charge(prices, usage) > 1e-9 * (
@@ -155,12 +160,30 @@ class _Block:
             outside._primal = Primal(cost, {-1 - self.index: ray.ravel()})
             raise outside from None
         x, cost, usage = self._checked(answer, len(prices))
-        return BlockAnswer(-(cost + _charge(prices, usage)), usage, cost, x)
+        total = cost + _charge(prices, usage)
+        if len(answer) == 3:
+            return BlockAnswer(-total, usage, cost, x, -total)
+        size = abs(cost) + _charge(abs(prices), abs(usage))
+        return BlockAnswer(-total, usage, cost, x, -self._bound(answer[3], total, size))
+
+    def _bound(self, given: Any, total: float, size: float) -> float:
+        name = f"the bound of block {self.index}"
+        bound = real_array(given, name)
+        if bound.size != 1:
+            raise ValueError(f"{name} has shape {bound.shape}; expected one number")
+        if not bound.item() <= total + _SOLVERS_TOLERANCE * max(size, 1.0):
+            raise ValueError(
+                f"{name} is {bound.item():.9g}; expected a lower bound on cost + prices @ usage, "
+                f"which its own answer brings to {total:.9g}"
+            )
+        return min(bound.item(), total)
 
     def _checked(self, answer: Any, rows: int) -> tuple[Array, float, Any]:
         name = f"block {self.index}"
-        if not isinstance(answer, tuple | list) or len(answer) != 3:
-            raise TypeError(f"{name} returned {describe(answer)}; expected (x, cost, usage)")
+        if not isinstance(answer, tuple | list) or len(answer) not in (3, 4):
+            raise TypeError(
+                f"{name} returned {describe(answer)}; expected (x, cost, usage), and maybe a bound"
+            )
         x = np.zeros(_NO_X) if answer[0] is None else real_array(answer[0], f"the x of {name}")
         cost = real_array(answer[1], f"the cost of {name}")
         if cost.size != 1:
@@ -226,8 +249,16 @@ class DualSolver:
 
     @property
     def is_exact(self) -> bool:
-        """Whether the blocks have shown no sign of missing their minima."""
+        """Whether the blocks have shown no sign of missing their minima, or their bounds."""
         return self.run.trusts_the_cuts
+
+    @property
+    def lower_bound(self) -> float:
+        """The best that the blocks have proven."""
+        best = self.run.problem.best
+        if not (self.is_exact and np.isfinite(best.value) and np.isfinite(best.gap)):
+            return -np.inf
+        return -best.of_oracles - self._coupling.charge(best.x)
 
     def start(self) -> Stop | None:
         return self.run.start()
@@ -237,7 +268,7 @@ class DualSolver:
         self._has_erred |= not self.is_exact and self._rise < _BEYOND_COSTS
         self._is_running = isinstance(outcome, Record)
         if isinstance(outcome, Record):
-            return outcome._replace(value=-outcome.value)
+            return outcome._replace(value=-outcome.value, shown_value=self.lower_bound)
         if outcome is endings.EMPTY_DOMAIN:
             return _UNBOUNDED
         if outcome.status in (Status.UNBOUNDED, Status.INFEASIBLE):
@@ -278,7 +309,7 @@ class DualSolver:
 
     def certification(self) -> Certification:
         is_suspect = self._is_running and self._largest_cost > 0 and self._dwarfs_the_costs(1e3)
-        return Certification(caveat=_SUSPECT if is_suspect else "")
+        return Certification(caveat=_SUSPECT if is_suspect else "", counts_gaps=True)
 
     def warm_start(self) -> Any:
         return self.run.warm_start()

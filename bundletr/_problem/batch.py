@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -12,11 +12,23 @@ from scipy import sparse
 
 from subproblems.linalg import EPS, Array
 
+from .answer import Answer
 from .domain import OutsideDomain
-from .inputs import flat_like, precision, real_array
+from .inputs import describe, flat_like, precision, real_array, require_finite
 from .primal import Primal
 
 NOTE = "bundletr: this was raised by"
+_CROSSING = 1e-7  # relative; a solver's tolerance can put its bound that far on the wrong side
+
+Only = frozenset[int] | None
+
+
+class Request(NamedTuple):
+    """What one round asks of a batch."""
+
+    x: Array
+    only: Only  # the black boxes that are asked, and for their values alone; None for all
+    accuracy: float  # for each one on demand, after its weight
 
 
 class BlackBox(NamedTuple):
@@ -28,6 +40,7 @@ class BlackBox(NamedTuple):
     name: str = "fun"
     is_smooth: bool = False
     is_ours: bool = False  # cheap, and so never sent to a worker
+    on_demand: bool = False  # whether it takes the keyword accuracy
 
 
 class FeasibilityCut(NamedTuple):
@@ -45,14 +58,19 @@ class BlockAnswer(NamedTuple):
     usage: Any  # minus the subgradient; flat, or a COO array
     cost: float
     x: Array
+    upper: float
 
 
 @dataclass
-class Answer:
+class Total:
     """The sum over a batch."""
 
     slope: Array
     value: float = 0.0
+    upper: float = 0.0
+    # The k-th further cut of each black box that has one, less its first cut. A row holds the value
+    # and then the slope.
+    more: list[Array] = field(default_factory=list)
     bare: dict[int, float] = field(default_factory=dict)  # weighted values without a subgradient
     feasibility_cuts: list[FeasibilityCut] = field(default_factory=list)
     value_eps: float = EPS
@@ -70,13 +88,13 @@ class Batch:
     shape: tuple[int, ...]
     error_state: Any  # the user's handling of floating-point errors
 
-    def __call__(self, x: Array, only: frozenset[int] | None = None) -> Answer:
-        """Ask all the black boxes, or these for their values alone."""
-        answer, blocks = Answer(np.zeros(len(x) if only is None else 0)), []
+    def __call__(self, request: Request) -> Total:
+        only = request.only
+        answer, blocks = Total(np.zeros(len(request.x) if only is None else 0)), []
         for index, black_box in self.black_boxes.items():
             if only is None or index in only:
                 try:
-                    blocks.append(self._ask(index, black_box, x, answer, only is None))
+                    blocks.append(self._ask(index, black_box, request, answer))
                 except Exception as error:
                     if black_box.name != "fun":
                         error.add_note(f"{NOTE} {black_box.name}.")
@@ -90,10 +108,12 @@ class Batch:
         return answer
 
     def _ask(
-        self, index: int, black_box: BlackBox, x: Array, answer: Answer, wants_slope: bool
+        self, index: int, black_box: BlackBox, request: Request, answer: Total
     ) -> BlockAnswer | None:
+        x, wants_slope = request.x, request.only is None
+        keywords = {"accuracy": request.accuracy / black_box.weight} if black_box.on_demand else {}
         try:
-            given = self._call(black_box.fun, x)
+            given = self._call(black_box.fun, x, **keywords)
         except OutsideDomain as outside:
             answer.value += math.inf
             answer.feasibility_cuts.append(self._feasibility_cut(outside, black_box.name))
@@ -101,9 +121,13 @@ class Batch:
         if isinstance(given, BlockAnswer):
             _add_block(given, answer)
             return given
+        if isinstance(given, Answer):
+            self._add_answer(given, black_box, answer, wants_slope)
+            return None
         is_pair = isinstance(given, tuple | list) and len(given) == 2
         number, beside = given if is_pair else (given, None)
         answer.value += (value := black_box.weight * _value(number, black_box.name, answer))
+        answer.upper += value
         if not (wants_slope and math.isfinite(value)):
             return None
         if callable(black_box.jac):
@@ -123,11 +147,48 @@ class Batch:
             answer.bare[index] = value
         return None
 
-    def _call(self, function: Callable[..., Any], x: Array) -> Any:
-        with np.errstate(**self.error_state):
-            return function(x.reshape(self.shape).copy(), *self.args)
+    def _add_answer(
+        self, given: Answer, black_box: BlackBox, answer: Total, wants_slope: bool
+    ) -> None:
+        name, weight = black_box.name, black_box.weight
+        value = _value(given.value, name, answer)
+        answer.value += weight * value
+        if not math.isfinite(value):
+            return
+        upper = value if given.upper is None else _value(given.upper, name, answer, "upper")
+        _require_below(value, upper, f"the value from {name}", answer.value_eps)
+        answer.upper += weight * max(upper, value)
+        if not wants_slope:
+            return
+        first = np.append(
+            value, flat_like(given.subgradient, self.shape, f"the subgradient from {name}")
+        )
+        answer.slope += weight * first[1:]
+        answer.eps = max(answer.eps, precision(given.subgradient))
+        if not isinstance(given.cuts, Iterable):
+            raise TypeError(f"cuts from {name} is {describe(given.cuts)}; expected a list of pairs")
+        further = [
+            self._further_cut(cut, f"cuts[{k}] from {name}", answer)
+            for k, cut in enumerate(given.cuts)
+        ]
+        for k, cut in enumerate(further):
+            _require_below(cut[0], upper, f"the value of cuts[{k}] from {name}", answer.value_eps)
+        add_rows(answer.more, [weight * (cut - first) for cut in further])
 
-    def _add_slope(self, given: Any, black_box: BlackBox, source: str, answer: Answer) -> None:
+    def _further_cut(self, cut: Any, name: str, answer: Total) -> Array:
+        if not isinstance(cut, tuple | list) or len(cut) != 2:
+            raise TypeError(f"{name} is {describe(cut)}; expected (value, subgradient)")
+        slope = flat_like(cut[1], self.shape, f"the subgradient of {name}")
+        row = np.append(_value(cut[0], name, answer), slope)
+        require_finite(row, name)
+        answer.eps = max(answer.eps, precision(cut[1]))
+        return row
+
+    def _call(self, function: Callable[..., Any], x: Array, **keywords: float) -> Any:
+        with np.errstate(**self.error_state):
+            return function(x.reshape(self.shape).copy(), *self.args, **keywords)
+
+    def _add_slope(self, given: Any, black_box: BlackBox, source: str, answer: Total) -> None:
         slope = flat_like(given, self.shape, f"the subgradient from {source}")
         with np.errstate(all="ignore"):
             answer.slope += slope if black_box.weight == 1 else black_box.weight * slope
@@ -141,24 +202,39 @@ class Batch:
         return FeasibilityCut(normal / length, outside.offset / length, primal)
 
 
-def _add_block(block: BlockAnswer, answer: Answer) -> None:
+def add_rows(totals: list[Array], rows: list[Array]) -> None:
+    """Add each row to the total in its place. A missing total counts as zero."""
+    for k, row in enumerate(rows):
+        totals[k : k + 1] = [totals[k] + row if k < len(totals) else row]
+
+
+def _require_below(value: float, upper: float, name: str, eps: float) -> None:
+    if not value - max(_CROSSING, 16 * eps) * max(abs(value), 1e-3) <= upper:
+        raise ValueError(
+            f"{name} is {value:.9g}, and upper is {upper:.9g}; expected a value of at most upper, "
+            "with f(x) between them. upper=None means that the Answer's own value is exact"
+        )
+
+
+def _add_block(block: BlockAnswer, answer: Total) -> None:
     answer.value += block.value
+    answer.upper += block.upper
     if sparse.issparse(block.usage):
         np.subtract.at(answer.slope, block.usage.coords[0], block.usage.data)
     else:
         answer.slope -= block.usage
 
 
-def _value(given: Any, name: str, answer: Answer) -> float:
+def _value(given: Any, name: str, answer: Total, what: str = "value") -> float:
     if isinstance(given, float):
         return float(given)
     if isinstance(given, tuple) and len(given) != 1:
         raise ValueError(f"{name} returned {len(given)} items; expected (value, subgradient)")
-    value = real_array(given, f"the value from {name}")
+    value = real_array(given, f"the {what} from {name}")
     answer.value_eps = max(answer.value_eps, precision(given))
     if value.size != 1:
         raise ValueError(
-            f"the value from {name} has shape {value.shape}; expected one number, "
+            f"the {what} from {name} has shape {value.shape}; expected one number, "
             "as in `return value, subgradient`"
         )
     return float(value.item())

@@ -9,10 +9,8 @@ from typing import Any
 
 import cloudpickle
 
-from subproblems.linalg import Array
-
-from .batch import Answer, Batch
-from .executors import Only, Workers, is_ours, pickled
+from .batch import Batch, Request, Total
+from .executors import Workers, is_ours, pickled
 
 _TASK_SECONDS = 0.5  # longer tasks would save little, and be harder to balance
 _MOST_LOSSES = 5  # in one round; more means that a term itself kills its worker
@@ -35,12 +33,12 @@ class _Parcel:
         return cloudpickle.loads(self._contents)
 
 
-def _run(parcels: list[_Parcel], x: Array, only: Only) -> list[tuple[Answer, float]]:
+def _run(parcels: list[_Parcel], request: Request) -> list[tuple[Total, float]]:
     """Each answer, with the seconds that it took."""
     answers = []
     for parcel in parcels:
         batch, started = parcel.batch, time.perf_counter()
-        answers.append((batch(x, only), time.perf_counter() - started))
+        answers.append((batch(request), time.perf_counter() - started))
     return answers
 
 
@@ -55,27 +53,27 @@ class DaskWorkers(Workers):
         self._holders: dict[int, Any] = {}
         self._seconds = dict.fromkeys(self._remote, _TASK_SECONDS)
 
-    def answers(self, x: Array, only: Only) -> list[Answer]:
-        found: dict[int, Answer] = {}
+    def answers(self, request: Request) -> list[Total]:
+        found: dict[int, Total] = {}
         for losses in range(_MOST_LOSSES + 1):
             try:
-                self._ask([i for i in self._remote if i not in found], x, only, found)
+                self._ask([i for i in self._remote if i not in found], request, found)
                 break
             except CancelledError as error:
                 if losses == _MOST_LOSSES:
                     raise RuntimeError("Dask keeps losing the workers of the terms") from error
-        return [found[i] if i in found else batch(x, only) for i, batch in enumerate(self._batches)]
+        return [found[i] if i in found else batch(request) for i, batch in enumerate(self._batches)]
 
     def close(self) -> None:
         self._parcels.clear()
 
-    def _ask(self, indices: list[int], x: Array, only: Only, found: dict[int, Answer]) -> None:
+    def _ask(self, indices: list[int], request: Request, found: dict[int, Total]) -> None:
         self._send(
             [i for i in indices if getattr(self._parcels.get(i), "status", "") != "finished"]
         )
         tasks = self._tasks(indices)
         parcels = [[self._parcels[i] for i in task] for task in tasks]
-        futures = self._client.map(_run, parcels, x=x, only=only, pure=False)
+        futures = self._client.map(_run, parcels, request=request, pure=False)
         try:
             results = self._client.gather(futures)
         except Exception:  # one by one, to keep what is there and to raise the first error

@@ -6,12 +6,8 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from subproblems.linalg import Array
-
-from .batch import NOTE, Answer, Batch
+from .batch import NOTE, Batch, Request, Total
 from .inputs import describe
-
-Only = frozenset[int] | None
 
 
 class Workers:
@@ -20,8 +16,8 @@ class Workers:
     def __init__(self, batches: Sequence[Batch]) -> None:
         self._batches = batches
 
-    def answers(self, x: Array, only: Only) -> list[Answer]:
-        return [batch(x, only) for batch in self._batches]
+    def answers(self, request: Request) -> list[Total]:
+        return [batch(request) for batch in self._batches]
 
     def close(self) -> None:
         """Let go of whatever is held elsewhere."""
@@ -34,21 +30,21 @@ class PoolWorkers(Workers):
         super().__init__(batches)
         self._executor = executor
 
-    def answers(self, x: Array, only: Only) -> list[Answer]:
+    def answers(self, request: Request) -> list[Total]:
         futures = [
-            None if is_ours(batch) else self._executor.submit(batch, x, only)
+            None if is_ours(batch) else self._executor.submit(batch, request)
             for batch in self._batches
         ]
         try:
             pairs = zip(self._batches, futures, strict=True)
             return [
-                one(x, only) if sent is None else self._result(one, sent) for one, sent in pairs
+                one(request) if sent is None else self._result(one, sent) for one, sent in pairs
             ]
         finally:
             for future in filter(None, futures):
                 future.cancel()
 
-    def _result(self, batch: Batch, future: Any) -> Answer:
+    def _result(self, batch: Batch, future: Any) -> Total:
         try:
             return future.result()
         except (pickle.PicklingError, AttributeError, TypeError) as error:

@@ -49,7 +49,8 @@ class Linearization(NamedTuple):
 class Evaluation(NamedTuple):
     """A flat point with the value and a subgradient there, and the same for each model.
 
-    The subgradient leaves out the terms that are known by a prox or through cvxpy.
+    The subgradient leaves out the terms that are known by a prox or through cvxpy. If the oracle is
+    inexact, the values are those of its cuts, and so lie below the true ones.
     """
 
     x: Array
@@ -62,6 +63,30 @@ class Evaluation(NamedTuple):
     concave: Linearization | None = None
     limits: Limits | None = None  # the nonlinear constraints
     primals: Sequence[Primal | None] = ()  # for each model of a Lagrangian dual
+    uppers: Array | None = None  # proven bounds on the components' values, unless those are exact
+    more: Sequence[list[Array]] = ()  # for each component, further cuts less its first one
+    accuracy: float = math.inf  # that was asked for, if any black box is on demand
+
+    @property
+    def gaps(self) -> Array | float:
+        """For each component, by how much its true value may be higher."""
+        return 0.0 if self.uppers is None else self.uppers - self.component_values
+
+    @property
+    def gap(self) -> float:
+        return 0.0 if self.uppers is None else float(np.sum(self.gaps))
+
+    def without_uppers(self) -> "Evaluation":
+        return self._replace(uppers=np.full(len(self.component_values), np.inf))
+
+    @property
+    def reported(self) -> tuple[float, float]:
+        """The proven upper value, or else the value; and the black boxes' part in that."""
+        of_oracles = float(self.component_values.sum())
+        if self.uppers is None or self.gap == math.inf:
+            return self.value, of_oracles
+        upper = float(self.uppers.sum())
+        return self.value - of_oracles + upper, upper
 
     @property
     def is_finite(self) -> bool:
@@ -141,7 +166,11 @@ class Objective:
             not math.isfinite(value) and self._refuses(x)
         )
         value += self.constant + float(sample.component_values.sum())
-        return Evaluation(x, value, slope, *sample[:2], sample.feasibility_cuts, is_refused), sample
+        point = Evaluation(x, value, slope, *sample[:2], sample.feasibility_cuts, is_refused)
+        if sample.uppers is not None or sample.more or self.oracle.on_demand:
+            accuracy = self.oracle.accuracy if self.oracle.on_demand else math.inf
+            point = point._replace(uppers=sample.uppers, more=sample.more, accuracy=accuracy)
+        return point, sample
 
     def complete(
         self, point: Evaluation, sample: Sample | None, lower: Array, upper: Array
@@ -176,6 +205,11 @@ class Objective:
         """Evaluate q, in a round that the caller counts."""
         assert self.concave is not None
         point = self.concave.complete(*self.concave.sample(x, is_counted=False), lower, upper)
+        if point.gap:
+            raise ValueError(
+                "a subtracted term returned an Answer with upper above its value; expected exact "
+                "values there, since only the terms that are added may be inexact"
+            )
         self.oracle.value_eps = max(self.oracle.value_eps, self.concave.oracle.value_eps)
         return Linearization(point.value, point.subgradient, float(point.component_values.sum()))
 

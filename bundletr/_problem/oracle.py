@@ -12,14 +12,15 @@ import numpy as np
 
 from subproblems.linalg import EPS, Array
 
-from .batch import Batch, BlackBox, FeasibilityCut
+from .batch import Batch, BlackBox, FeasibilityCut, Only, Request, add_rows
 from .derivatives.autodiff import require_library
 from .derivatives.differences import central_differences
-from .executors import Only, Workers, workers_for
+from .executors import Workers, workers_for
 from .inputs import describe
 from .primal import Primal, combination
 
 ORACLE_ROUNDING = 64  # units of precision that an oracle may lose in its own sums
+_FIRST_ACCURACY = 1e-9  # where there is no tol, as when the user calls a term
 _MOST_BATCHES = 100  # about; more would cost an executor more than they balance its load
 _MOST_NUMBERS = 10**7  # in the slopes of all batches
 
@@ -34,6 +35,12 @@ class Sample(NamedTuple):
     primals: list[Primal | None]
     value_eps: float
     eps: float
+    uppers: Array | None = None  # of the components, unless their values are exact
+    more: Sequence[list[Array]] = ()  # for each component, its further cuts as in `Total`
+
+    @property
+    def gap(self) -> float:
+        return 0.0 if self.uppers is None else float((self.uppers - self.component_values).sum())
 
 
 Round = Callable[[Array, Only], Sample]
@@ -50,6 +57,20 @@ def check_callables(fun: Any, jac: Any, name: str = "fun") -> None:
         )
 
 
+def takes_accuracy(fun: Callable[..., Any], on_demand: Any, name: str) -> bool:
+    """Check this option, and that the function has the keyword for it."""
+    if not isinstance(on_demand, bool | np.bool_):
+        raise TypeError(f"on_demand is {describe(on_demand)}; expected True or False")
+    try:
+        if on_demand:
+            inspect.signature(fun).bind_partial(accuracy=1.0)
+    except ValueError:  # it has no signature to look at
+        pass
+    except TypeError:
+        raise TypeError(f"{name} has no keyword 'accuracy'; on_demand=True needs one") from None
+    return bool(on_demand)
+
+
 class CountedOracle:
     """Calls the black boxes on private copies in the shape of x0, in sums of a fixed order.
 
@@ -59,6 +80,8 @@ class CountedOracle:
         A round over all black boxes is one.
     models : int
         The number of groups of neighbouring black boxes that are added up.
+    accuracy : float
+        The total gap that the black boxes on demand are allowed, until it is set anew.
     value_eps, eps : float
         The coarsest floating-point precision that the values came in, and that anything did.
     uses_differences : bool
@@ -77,6 +100,8 @@ class CountedOracle:
         self._args = args if isinstance(args, tuple) else (args,)
         self._users_error_state: Any = np.geterr()
         self.calls, self.models = 0, min(len(black_boxes), models)
+        self.on_demand = sum(black_box.on_demand for black_box in black_boxes)
+        self.accuracy = _FIRST_ACCURACY
         self.value_eps = self.eps = EPS
         self.uses_differences = False
         self.shapes: dict[int, list[tuple[int, ...]]] = {}
@@ -130,10 +155,15 @@ class CountedOracle:
             np.zeros((self.models, len(x) * (only is None))),
         )
         sample = Sample(component_values, slopes, {}, [], [None] * self.models, EPS, EPS)
-        for batch, answer in zip(self._batches, self._workers.answers(x, only), strict=True):
+        uppers, more = np.zeros(self.models), list[list[Array]]([] for _ in range(self.models))
+        request = Request(x, only, self.accuracy / max(self.on_demand, 1))
+        for batch, answer in zip(self._batches, self._workers.answers(request), strict=True):
             first, model = min(batch.black_boxes), self._model_of(min(batch.black_boxes))
             component_values[model] += answer.value
+            uppers[model] += answer.upper
             slopes[model] += answer.slope
+            if answer.more:
+                add_rows(more[model], answer.more)
             sample.bare.update(answer.bare)
             sample.feasibility_cuts.extend(
                 answer.feasibility_cuts[: self.models - len(sample.feasibility_cuts)]
@@ -144,9 +174,14 @@ class CountedOracle:
                     [(1, sample.primals[model]), (1, answer.primal)]
                 )
             if answer.value_eps > sample.value_eps or answer.eps > sample.eps:
-                precisions = map(max, sample[-2:], (answer.value_eps, answer.eps))
-                sample = Sample(*sample[:-2], *precisions)
-        return sample
+                value_eps, eps = (
+                    max(sample.value_eps, answer.value_eps),
+                    max(sample.eps, answer.eps),
+                )
+                sample = sample._replace(value_eps=value_eps, eps=eps)
+        if np.count_nonzero(uppers > component_values):
+            sample = sample._replace(uppers=np.maximum(uppers, component_values))
+        return sample._replace(more=more) if any(more) else sample
 
     def close(self) -> None:
         if self._workers is not None:

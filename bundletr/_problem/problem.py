@@ -35,6 +35,7 @@ class Incumbent(NamedTuple):
     violation: float = 0.0  # the largest of the nonlinear constraints
     rounding_bound: float = 0.0
     of_concave_oracles: float = 0.0
+    gap: float = 0.0  # by how much the true value may be lower; infinite if it may be any higher
 
 
 class Problem:
@@ -58,6 +59,8 @@ class Problem:
         is_convex: bool = False,
     ) -> None:
         self.is_convex = is_convex
+        self.trusts_uppers = True
+        self._has_centres = False
         start = starting_point(x0)
         self.shape, self.n = start.shape, start.size
         parts = objective_parts(fun, jac)
@@ -123,18 +126,31 @@ class Problem:
         """All that a run changes here, for `resume`."""
         region, nonlinear = self.constraints.region, self.nonlinear
         oracles = [
-            (one.calls, one.value_eps, one.eps, one.uses_differences) for one in self.oracles
+            (one.calls, one.value_eps, one.eps, one.uses_differences, one.accuracy)
+            for one in self.oracles
         ]
         learnt = None if nonlinear is None else (nonlinear.sizes, nonlinear.uses_differences)
-        return self.best, oracles, (region.row_lower, region.row_upper), learnt
+        return (
+            self.best,
+            oracles,
+            (region.row_lower, region.row_upper),
+            learnt,
+            (self.trusts_uppers, self._has_centres),
+        )
 
     def resume(self, progress: Any) -> None:
-        self.best, oracles, (lower, upper), learnt = progress
+        self.best, oracles, (lower, upper), learnt, (self.trusts_uppers, self._has_centres) = (
+            progress
+        )
         for one, counts in zip(self.oracles, oracles, strict=True):
-            one.calls, one.value_eps, one.eps, one.uses_differences = counts
+            one.calls, one.value_eps, one.eps, one.uses_differences, one.accuracy = counts
         self.constraints.region = replace(self.constraints.region, row_lower=lower, row_upper=upper)
         if self.nonlinear is not None and learnt is not None:
             self.nonlinear.sizes, self.nonlinear.uses_differences = learnt
+
+    def ask_for(self, accuracy: float) -> None:
+        """The gap that the black boxes on demand may leave from now on."""
+        self.oracle.accuracy = accuracy
 
     def evaluate(self, x: Array) -> Evaluation:
         """Call the oracle and the constraints at x, which must be within the bounds."""
@@ -147,15 +163,42 @@ class Problem:
             concave = self.objective.linearize_concave(x, *self._box)
             value, subgradient = point.value - concave.value, point.subgradient - concave.slope
             point = point._replace(value=value, subgradient=subgradient, concave=concave)
+        if not self.trusts_uppers:
+            point = point.without_uppers()
         if self.nonlinear is not None and math.isfinite(point.value):
             point = point._replace(limits=self.nonlinear.evaluate(x))
         if math.isfinite(point.value):
-            rank = (self.infeasibility(point), point.value + point.rounding_bound)
-            if rank < (self.best.infeasibility, self.best.value + self.best.rounding_bound):
+            if self._rank(point) < self._rank_of_the_best and not self._is_left_to_the_method(
+                point
+            ):
                 self.settle_on(point)
         elif point.is_refused and math.isnan(self.best.value):
             self.best = Incumbent(x, math.inf, math.inf)
         return point, sample
+
+    def _rank(self, point: Evaluation) -> tuple[float, bool, float]:
+        """Feasible points come first, and then those with a proven value."""
+        value = point.value if point.uppers is None else point.reported[0]
+        return self.infeasibility(point), point.gap == math.inf, value + point.rounding_bound
+
+    @property
+    def _rank_of_the_best(self) -> tuple[float, bool, float]:
+        best = self.best
+        return best.infeasibility, best.gap == math.inf, best.value + best.rounding_bound
+
+    def _is_left_to_the_method(self, point: Evaluation) -> bool:
+        return self._has_centres and point.gap == math.inf and not self.best.infeasibility
+
+    def note_centre(self, point: Evaluation) -> None:
+        """While no value is proven, the lowest may only be the roughest, so the centre is best."""
+        self._has_centres = True
+        if self.best.gap == math.inf and self.infeasibility(point) <= self.best.infeasibility:
+            self.settle_on(point)
+
+    def distrust_uppers(self) -> None:
+        """From now on no value counts as proven."""
+        self.trusts_uppers = False
+        self.best = self.best._replace(gap=math.inf)
 
     def complete(self, point: Evaluation, sample: Sample | None) -> Evaluation:
         return self.objective.complete(point, sample, *self._box)
@@ -225,14 +268,10 @@ class Problem:
 
     def settle_on(self, point: Evaluation) -> None:
         """Make this the best point. A method may prefer it to one that rounding made lower."""
-        parts = (
-            self.infeasibility(point),
-            float(point.component_values.sum()),
-            point.violation,
-            point.rounding_bound,
-        )
+        value, of_oracles = point.reported
+        parts = (self.infeasibility(point), of_oracles, point.violation, point.rounding_bound)
         of_subtracted = 0.0 if point.concave is None else point.concave.of_oracles
-        self.best = Incumbent(point.x, point.value, *parts, of_subtracted)
+        self.best = Incumbent(point.x, value, *parts, of_subtracted, point.gap)
 
     def prefer(self, best: Incumbent) -> None:
         """Make this the best point, whatever was found since."""

@@ -14,6 +14,9 @@ from .objective import Evaluation, Objective
 
 _FLOOR = 0.01  # of the decrease: a far start must not loosen the tolerance by much
 
+_LEAST_LEFT = 0.1  # of the usual error: a proof for less would cost too much
+_OF_A_GAP = 0.05  # the fraction of a gap beyond `tol` that may be added to it
+
 
 @dataclass(frozen=True)
 class Tolerance:
@@ -28,12 +31,20 @@ class Tolerance:
     first_change: float = 0.0  # what the subgradient there predicts over a step of the size of x
     inconsistency: float = 0.0  # the largest relative one in the oracle's answers
     noise_level: float = 0.0  # in the values, where a diagnosis found noise
+    gap: float = 0.0  # between the values that the oracle has proven at the centre
+    is_gap_fixed: bool = True  # or else the oracle may narrow it on demand
 
     def at(self, centre: Evaluation, objective: Objective) -> Tolerance:
         of_values = objective.oracle.value_eps * float(np.abs(centre.component_values).sum())
         rounding = of_values + 8 * EPS * objective.value_size(centre)
         change = self.first_change or max(self.first_value - centre.value, 0.0)  # a flat start
-        return replace(self, value=centre.value, rounding=rounding, first_change=change)
+        is_fixed = centre.accuracy == math.inf or centre.gap > 2 * centre.accuracy
+        at_the_centre = replace(self, value=centre.value, rounding=rounding, first_change=change)
+        return (
+            replace(at_the_centre, gap=centre.gap, is_gap_fixed=is_fixed)
+            if centre.gap or self.gap
+            else at_the_centre
+        )
 
     @property
     def has_a_first_value(self) -> bool:
@@ -65,11 +76,26 @@ class Tolerance:
 
     @property
     def is_within_reach(self) -> bool:
-        return self.resolution <= self.tol * self.size
+        return self.resolution <= self.allowed
 
     @cached_property
     def absolute(self) -> float:
-        """The error to work toward: `tol` of the whole decrease too, as far as rounding allows."""
+        """The error to work toward. A small gap uses up a part of it, and a large one widens it."""
+        if not 0 < self.gap < math.inf:
+            return self.if_exact
+        left = self.allowed - self.gap
+        if left > _LEAST_LEFT * self.if_exact:
+            return min(self.if_exact, max(self.aim * left, self.resolution))
+        return max(self.if_exact, _OF_A_GAP * self.gap * self.is_gap_fixed)
+
+    @property
+    def allowed(self) -> float:
+        """What `tol` promises."""
+        return self.tol * self.size
+
+    @cached_property
+    def if_exact(self) -> float:
+        """`tol` of the value, and of the whole decrease too, as far as rounding allows."""
         wanted = self.tol * min(self.working_size, self._scale)
         return max(self.aim * wanted, self.resolution)
 

@@ -117,7 +117,7 @@ def proof_events(t_at):
 def test_a_proof_without_headway_gets_a_better_centre_and_a_smaller_region_and_then_ends():
     events, end = proof_events(lambda _: 7.0)
     assert events == [(91, 7.0, 0.08), (201, (1.0, 1.0)), (201, 7.0, 0.008)]
-    assert end == 202 + 100 + 3 * 10 + 40 + 1
+    assert end == 202 + 100 + 40 + 1
 
 
 def test_a_proof_that_makes_headway_keeps_its_cuts():

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from inexact_oracles import lowered
 from resumable_runs import choice, fit, walled
 
 import bundletr as bt
@@ -169,3 +170,10 @@ def test_an_adaptive_cluster_with_no_workers():
         result = bt.minimize(objective, ZERO, executor=client, callback=lose_the_workers)
     assert result.nit > 2
     assert_same_run(result, bt.minimize(objective, ZERO))
+
+
+def test_terms_on_demand(executor):
+    objective = bt.Sum(bt.Oracle(partial(lowered, term), on_demand=True) for term in TERMS)
+    serial, parallel = (bt.minimize(objective, ZERO, executor=one) for one in (None, executor))
+    assert serial.status is bt.Status.OPTIMAL
+    assert (parallel.fun, parallel.nfev) == (serial.fun, serial.nfev)

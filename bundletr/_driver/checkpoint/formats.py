@@ -69,6 +69,8 @@ def pack(saved: Saved) -> tuple[Header, Members]:
     for index, witness in saved.witnesses.items():
         members[f"witness{index}/x"] = witness.x
         members[f"witness{index}/total"] = [witness.total, witness.size]
+        if witness.gap:
+            members[f"witness{index}/gap"] = witness.gap
     if saved.nonlinear is not None:
         members["nonlinear/x"], members["nonlinear/values"] = saved.nonlinear
     header = {
@@ -142,11 +144,13 @@ def _unpack_fingerprint(members: Members) -> Fingerprint:
 
 
 def _unpack_witnesses(members: Members, n: int) -> dict[int, Witness]:
-    return {
-        index: Witness(members[f"{folder}x"].reshape(n), *members[f"{folder}total"].tolist())
-        for index, folder in enumerate(("witness0/", "witness1/"))
-        if _has(members, folder)
-    }
+    witnesses = {}
+    for index, folder in enumerate(("witness0/", "witness1/")):
+        if _has(members, folder):
+            total, size = members[f"{folder}total"].tolist()
+            gap = float(members.get(f"{folder}gap", 0.0))
+            witnesses[index] = Witness(members[f"{folder}x"].reshape(n), total, size, gap)
+    return witnesses
 
 
 def _unpack_history(members: Members, iterations: int) -> dict[str, Array]:
@@ -169,6 +173,8 @@ def _pack_warm_start(warm_start: Any) -> Members:
         "cuts/owners": cuts.components,
         "cuts/offsets": cuts.offsets,
         **_pack_primals(cuts.primals),
+        **({"cuts/gaps": cuts.gaps} if isinstance(cuts.gaps, np.ndarray) else {}),
+        **({"gap": warm_start.best.gap} if warm_start.best.gap else {}),
         "of_boxes": warm_start.best.of_oracles,
         "t": warm_start.t,
         "scales": [tolerance.first_value, tolerance.first_change],
@@ -191,6 +197,7 @@ def _unpack_warm_start(members: Members, x: Array) -> WarmStart:
         components=members["cuts/owners"].reshape(count),
         offsets=members["cuts/offsets"].reshape(count),
         primals=_unpack_primals(members, count),
+        gaps=members.get("cuts/gaps", 0.0),
     )
     kind = str(members["metric/kind"])
     metric = LearntMetric(
@@ -199,7 +206,7 @@ def _unpack_warm_start(members: Members, x: Array) -> WarmStart:
         members["metric/units"].reshape(n),
         members["metric/partials"].reshape(n),
     )
-    best = Incumbent(x, value, 0.0, float(members["of_boxes"]))
+    best = Incumbent(x, value, 0.0, float(members["of_boxes"]), gap=float(members.get("gap", 0.0)))
     first_value, first_change = members["scales"].tolist()
     tolerance = Tolerance(0.0, value=value, first_value=first_value, first_change=first_change)
     return WarmStart(best, cuts, float(members["t"]), metric, tolerance)

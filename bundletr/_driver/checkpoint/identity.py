@@ -128,16 +128,18 @@ class Witness(NamedTuple):
     x: Array
     total: float
     size: float  # of the terms in it
+    gap: float = 0.0  # of an inexact oracle
 
     @classmethod
     def of(cls, x: Array, sample: Sample) -> "Witness":
         size = np.abs(sample.component_values).sum() + np.abs(sample.slopes).sum(axis=0) @ np.abs(x)
-        return cls(x, float(sample.component_values.sum()), float(size))
+        return cls(x, float(sample.component_values.sum()), float(size), sample.gap)
 
     def is_repeated_by(self, oracle: CountedOracle) -> bool:
         """Call the oracle there, and once more to allow for noise if it gives another total."""
-        first = float(oracle.ask(self.x, None).component_values.sum())
-        if abs(first - self.total) <= _SAME_ANSWER * self.size:
+        sample = oracle.ask(self.x, None)
+        first = float(sample.component_values.sum())
+        if abs(first - self.total) <= _SAME_ANSWER * self.size + self.gap + sample.gap:
             return True
         second = float(oracle.ask(self.x, None).component_values.sum())
         return abs(first - self.total) <= 1e3 * abs(first - second) < np.inf

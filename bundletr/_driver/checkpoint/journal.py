@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bundletr._problem.executors import Only
+from bundletr._problem.batch import Only
 from bundletr._problem.oracle import CountedOracle, Sample
 from subproblems.linalg import Array
 

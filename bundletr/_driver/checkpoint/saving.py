@@ -173,7 +173,7 @@ class Checkpoint:
         witnesses, best = dict(self._journal.witnesses), self._problem.best
         if 0 in witnesses and np.isfinite(best.of_oracles):
             witnesses[0] = Witness(
-                best.x, best.of_oracles, witnesses[0].size + abs(best.of_oracles)
+                best.x, best.of_oracles, witnesses[0].size + abs(best.of_oracles), best.gap
             )
         return witnesses
 

@@ -14,7 +14,7 @@ from bundletr._problem.batch import BlackBox
 from bundletr._problem.derivatives.autodiff import Autodiff
 from bundletr._problem.inputs import describe, real_array
 from bundletr._problem.objective import Objective, Part
-from bundletr._problem.oracle import check_callables
+from bundletr._problem.oracle import check_callables, takes_accuracy
 from subproblems.linalg import Array
 
 
@@ -31,14 +31,21 @@ class Term:
 
     def __call__(self, x: ArrayLike, *args: Any) -> tuple[float, Array]:
         """The value at x, and a subgradient in the shape of x."""
+        value, slope, _ = self._bounded_value(x, args)
+        return value, slope
+
+    def _bounded_value(self, x: ArrayLike, args: tuple[Any, ...]) -> tuple[float, Array, float]:
+        """The same, and by how much the true value may be higher."""
         point = real_array(x, "x")
-        value, slope = 0.0, np.zeros(point.shape)
+        value, slope, gap = 0.0, np.zeros(point.shape), 0.0
         for weight, term in self._parts():
             if isinstance(term, BlackBox) and term.fun is self:  # by way of super().__call__
                 raise _undefined(self)
-            part_value, part_slope = _evaluate(term, point, args)
-            value, slope = value + weight * part_value, slope + weight * part_slope
-        return value, slope
+            part_value, part_slope, part_gap = _evaluate(term, point, args)
+            value = value + weight * part_value
+            slope = slope + weight * part_slope
+            gap += abs(weight) * part_gap
+        return value, slope, gap
 
     def __add__(self, other: Any) -> Sum:
         return Sum._of(self._parts() + parts_of(other, "the other summand"))
@@ -89,15 +96,27 @@ class Oracle(Term):
     Parameters
     ----------
     fun : callable
-        ``fun(x, *args)`` returns the value and any one subgradient. It may raise `OutsideDomain`.
+        ``fun(x, *args)`` returns the value and any one subgradient, or an `Answer`. It may raise
+        `OutsideDomain`.
     jac : callable, bool, "jax" or "torch", optional
         As for `minimize`. With the name of a library, `fun` is written in it and returns the value
         alone.
+    on_demand : bool
+        If true, `fun` also gets the keyword ``accuracy``: the largest ``upper - value`` in its
+        `Answer` that is of use just now. It may miss that.
     """
 
-    def __init__(self, fun: Callable[..., Any], jac: bool | str | Callable[..., Any] | None = None):
+    def __init__(
+        self,
+        fun: Callable[..., Any],
+        jac: bool | str | Callable[..., Any] | None = None,
+        *,
+        on_demand: bool = False,
+    ) -> None:
         check_callables(fun, jac)
-        self._box = BlackBox(fun, jac)
+        if takes_accuracy(fun, on_demand, "fun") and isinstance(jac, str):
+            raise ValueError(f"jac is {jac!r}, but on_demand needs a fun that returns an Answer")
+        self._box = BlackBox(fun, jac, on_demand=bool(on_demand))
 
     def __repr__(self) -> str:
         return _name(self._box)
@@ -186,14 +205,14 @@ def _differentiated(term: Any, autodiff: Autodiff) -> Any:
     return term._replace(fun=function, jac=function.slope)
 
 
-def _evaluate(term: Any, x: Array, args: tuple[Any, ...]) -> tuple[float, Array]:
+def _evaluate(term: Any, x: Array, args: tuple[Any, ...]) -> tuple[float, Array, float]:
     free = np.full(x.size, np.inf)
     objective = Objective(differentiated([Part(1.0, term)], Autodiff(-free, free)), args, x.shape)
     point = objective.complete(*objective.sample(x.ravel()), -free, free)
     if not math.isfinite(point.value):
-        return point.value, np.full(x.shape, np.nan)
+        return point.value, np.full(x.shape, np.nan), 0.0
     of_others = term._others_slope(x) if isinstance(term, Term) else 0.0
-    return point.value, point.subgradient.reshape(x.shape) + of_others
+    return point.value, point.subgradient.reshape(x.shape) + of_others, point.gap
 
 
 def _undefined(term: Term) -> TypeError:
