@@ -42,16 +42,22 @@ class AskedAccuracy:
         if not step.noise > constants.BLOCKING_NOISE * step.decrease:
             return None
         wanted = constants.LEAST_ASKED * (step.decrease + step.noise)
-        return _finer(centre, wanted, tolerance)
+        return _finer(centre, wanted, _finest(tolerance))
 
     def for_the_result(self, centre: Evaluation, tolerance: Tolerance) -> float | None:
-        """Before the run ends, if the oracle may do better."""
-        return _finer(centre, 0.0, tolerance)
+        """Before the run ends, if the oracle may do better.
+
+        Some solvers prove a value only when they work to a fine accuracy, whatever `tol` allows.
+        """
+        finest = _finest(tolerance)
+        if centre.gap == math.inf:
+            finest *= min(1.0, constants.USUAL_TOL / tolerance.tol)
+        return _finer(centre, 0.0, finest)
 
 
-def _finer(centre: Evaluation, wanted: float, tolerance: Tolerance) -> float | None:
+def _finer(centre: Evaluation, wanted: float, finest: float) -> float | None:
     """An oracle may miss what it is asked for, so there is no use in asking for the same again."""
-    finest, gap = _finest(tolerance), min(centre.gap, centre.accuracy)
+    gap = min(centre.gap, centre.accuracy)
     if centre.accuracy == math.inf or gap <= constants.FINE_ENOUGH * finest:
         return None
     return max(min(wanted, constants.REFINEMENT * gap), finest)

@@ -13,7 +13,7 @@ from bundletr._problem.objective import Evaluation
 from bundletr._problem.oracle import ORACLE_ROUNDING
 from bundletr._problem.problem import Problem
 from subproblems import Backend
-from subproblems.linalg import Array, Mask, length
+from subproblems.linalg import Array, Mask, largest, length, row_norms
 
 from . import constants
 from .store import FEASIBILITY, Bundle
@@ -27,12 +27,29 @@ def near_point(
 ) -> Array | None:
     """Given the variables that have ever had a slope."""
     x = beside = problem.neighbour(centre.x)
-    if len(bundle) != problem.oracle.models:  # else the only slope is zero, as at a maximum too
+    if not _is_level(centre, bundle):  # as at a maximum too
         x = _against_a_far_cut(bundle, centre, problem.x0)
         has_slope = has_slope | bundle.has_slope
         if beside is not None and not has_slope.all():  # the subgradient may omit a variable
-            x = np.where(has_slope, centre.x if x is None else x, beside)
+            x = _with_a_nudge(centre.x, x, np.where(has_slope, 0.0, beside - centre.x))
     return None if x is None else problem.constraints.clip(x)
+
+
+def _is_level(centre: Evaluation, bundle: Bundle) -> bool:
+    """Whether the centre's own slope is all that the certificate needs."""
+    if len(bundle) == len(bundle.component_values):
+        return True
+    steepest = row_norms(bundle.matrix * bundle.units).max()
+    return bool(length(centre.subgradient * bundle.units) <= constants.LEVEL * steepest)
+
+
+def _with_a_nudge(centre: Array, x: Array | None, nudge: Array) -> Array:
+    """The nudge must be small beside the move to x, or it would hide what that is to show."""
+    if x is None:
+        return centre + nudge
+    sizes = np.maximum(np.abs(centre), 1.0)
+    most = constants.NUDGE * largest((x - centre) / sizes)
+    return x + nudge * min(1.0, most / (largest(nudge / sizes) or 1.0))
 
 
 class FarAudit:

@@ -241,6 +241,9 @@ JUMP_DISTANCE, JUMP = 1e-3, 10.0
 # nearer ones cannot hide much. Beyond the second distance, in sizes of x, functions tend to level
 # off into planes, so it is tested by a step of the third length from the centre.
 AUDITED_RELIANCE, FAR_OUT, AUDIT_STEP = 1e-3, 2.0, 0.01
+# A slope below the first fraction of the steepest is level. Then that call is beside the centre.
+# Variables that never had a slope move too, by at most the second fraction of the others' move.
+LEVEL, NUDGE = 1e-12, 0.1
 # Then up to so many calls go far away, one more for every so many calls of the run, and at most the
 # third number. That adds under a tenth to a run. Each variable moves by up to the last multiple of
 # its size. Tuned.

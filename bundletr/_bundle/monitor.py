@@ -26,6 +26,7 @@ class Monitor:
     def __init__(self, x0: Array, best: Incumbent) -> None:
         self._best = best  # at the last gain
         self._first_size = max(1.0, largest(x0))
+        self._reach = 0.0  # of the last step, in first sizes
         self.forget()
 
     def forget(self) -> None:
@@ -34,6 +35,7 @@ class Monitor:
         self.has_restarted = False
 
     def note_step(self, step: MasterStep) -> None:
+        self._reach = self._travel(step.d)
         if step.is_fresh_start:  # the setbacks may have been the fault of the old way
             self.forget()
 
@@ -80,6 +82,8 @@ class Monitor:
         if self.is_unbounded(constants.BOTTOMLESS, problem, model, tolerance):
             return endings.UNBOUNDED
         has_run_away = self._travel(model.bundle.centre) > constants.RUN_AWAY
+        if problem.best.gap == np.inf and (has_run_away or self._reach > constants.RUN_AWAY):
+            return endings.UNPROVEN_FALL
         return endings.RUN_AWAY if has_run_away else None
 
     def is_unbounded(
@@ -88,7 +92,7 @@ class Monitor:
         """Whether the value has fallen by so many first scales, and the constraints allow more."""
         best = problem.best
         fall = tolerance.first_value - best.value
-        if best.infeasibility or fall <= 0:
+        if best.infeasibility or fall <= 0 or best.gap == np.inf:
             return False
         travel = self._travel(best.x)
         if not constants.LEAST_UNBOUNDED_TRAVEL < travel <= constants.RUN_AWAY:

@@ -30,6 +30,11 @@ UNBOUNDED = Stop(
     "The objective is unbounded below: it falls without limit along feasible points. "
     "Check its sign, or add bounds or constraints.",
 )
+UNPROVEN_FALL = Stop(
+    Status.STALLED,
+    "The answers' values fall without limit, so the objective may be unbounded below. They prove "
+    "no upper value that would show it. Check its sign, or add bounds or constraints.",
+)
 FEASIBILITY_UNKNOWN = Stop(
     Status.STALLED,
     "No feasible point was found, and none was ruled out. Rescale the constraints, or start from "

@@ -40,6 +40,11 @@ _INFEASIBLE = Stop(
     "prices are those in conflict. (A block that maximizes, or subtracts the prices, has this "
     "effect too.)",
 )
+_UNPROVEN = Stop(
+    Status.STALLED,
+    "The prices rise without limit, so the coupling may be impossible to meet. The blocks prove no "
+    "bound that would show it. The rows with the largest prices are those in conflict.",
+)
 _UNBOUNDED = Stop(
     Status.UNBOUNDED,
     "Some block is unbounded at any prices. So the problem is unbounded, if it is feasible.",
@@ -271,8 +276,11 @@ class DualSolver:
             return outcome._replace(value=-outcome.value, shown_value=self.lower_bound)
         if outcome is endings.EMPTY_DOMAIN:
             return _UNBOUNDED
-        if outcome.status in (Status.UNBOUNDED, Status.INFEASIBLE):
-            return _INEXACT if self._has_erred else _INFEASIBLE  # far out, rounding errs too
+        is_futile = outcome.status in (Status.UNBOUNDED, Status.INFEASIBLE)
+        if is_futile or outcome is endings.UNPROVEN_FALL:
+            if self._has_erred:  # far out, rounding errs too
+                return _INEXACT
+            return _INFEASIBLE if self.run.problem.best.gap < np.inf else _UNPROVEN
         if not self.is_exact:
             return _INEXACT
         if outcome.status is Status.OPTIMAL:

@@ -121,11 +121,10 @@ def test_nonlinear_constraints(seed, gap):
     gap = gap and gap * (1 + abs(problem.f_star))
     oracle = Adversary(problem.fun, KINDS[seed // 2], gap)
     result = bt.minimize(oracle.term, problem.x0, maxfev=600, **problem.feasible_set)
-    assert result.status.name == ("STALLED" if gap else "OPTIMAL")
+    assert result.status.name in (("STALLED", "OPTIMAL") if gap else ("OPTIMAL",))
     assert result.maxcv < 1e-7
-    assert result.fun == pytest.approx(
-        problem.f_star, abs=1.2 * (gap or 1e-6 * (1 + abs(result.fun)))
-    )
+    allowed = 1e-6 * (1 + abs(result.fun)) if result.success else gap  # two answers can close a gap
+    assert result.fun == pytest.approx(problem.f_star, abs=1.2 * allowed)
 
 
 def maxquad(gap):
@@ -164,6 +163,37 @@ def test_a_checkpoint_resumes_exactly_or_with_other_settings(gap, tmp_path):
     other = bt.minimize(maxquad(gap), np.ones(10), tol=2e-6, checkpoint=tmp_path / "b")
     assert "were not used" not in other.message
     assert (other.status, other.fun) == (whole.status, pytest.approx(whole.fun, abs=gap or 4e-6))
+
+
+@pytest.mark.parametrize("n", [1, 6])
+def test_a_fall_without_upper_values_is_reported_but_not_as_proven(n):
+    result = bt.minimize(lambda x: bt.Answer(x[0], np.eye(n)[0], upper=np.inf), np.zeros(n))
+    assert result.status is bt.Status.STALLED
+    assert "may be unbounded" in result.message
+    assert result.lower_bound == -np.inf
+    assert result.nfev < 200
+
+
+def test_rising_prices_without_bounds_prove_no_infeasibility():
+    def block(prices):
+        x = float(1 + prices[0] < 0)
+        return x, x, [x], -np.inf
+
+    result = bt.decompose([block], lower=2)
+    assert result.status is bt.Status.STALLED
+    assert "may be impossible" in result.message
+
+
+def test_a_loose_tol_still_gets_an_upper_value_that_needs_a_fine_accuracy():
+    problem = standard("Rosen-Suzuki")
+
+    def fun(x, accuracy):
+        value, slope = problem.oracle(x)
+        return bt.Answer(value, slope, upper=value if accuracy < 1e-4 else np.inf)
+
+    result = bt.minimize(bt.Oracle(fun, on_demand=True), problem.x0, tol=0.1)
+    assert result.status is bt.Status.OPTIMAL
+    assert result.fun == pytest.approx(-44, rel=0.1)
 
 
 def test_an_oracle_may_miss_what_it_is_asked_for():

@@ -66,6 +66,26 @@ def test_a_nonconvex_box_beside_known_terms_and_constraints():
     assert result.x.tolist() == pytest.approx([0, 1, 0])
 
 
+@pytest.mark.parametrize("n", [1, 2, 5])
+def test_a_maximum_that_a_step_lands_on_is_left(n):
+    x0 = np.random.default_rng(n).uniform(1.5, 5, n)
+    result = bt.minimize(lambda x: (np.abs(x**2 - 1).sum(), 2 * x * np.sign(x**2 - 1)), x0)
+    assert result.status is bt.Status.STATIONARY
+    assert result.fun < 1e-5
+
+
+@pytest.mark.parametrize("shift", [0, 1e4])
+def test_a_variable_without_a_slope_does_not_hide_a_contradiction(shift):
+    def fun(x):
+        y = x - shift
+        i = np.abs(y**2 - 1).argmax()
+        return abs(y[i] ** 2 - 1), 2 * y[i] * np.sign(y[i] ** 2 - 1) * np.eye(2)[i]
+
+    result = bt.minimize(fun, shift + np.array([0.378, -1.045]))
+    assert result.status is bt.Status.STATIONARY
+    assert result.fun < 1e-3
+
+
 def test_a_maximum_is_left():
     result = bt.minimize(lambda x: ((x @ x - 1) ** 2, 4 * (x @ x - 1) * x), [0, 0])
     assert_stationary(result, 0, 100)
