@@ -24,6 +24,7 @@ class Answer:
 
     Examples
     --------
+    >>> import numpy as np
     >>> from bundletr import minimize
     >>> def oracle(x):  # of abs(x - 2), whose value it knows to within 0.01
     ...     return Answer(abs(x - 2) - 0.01, np.sign(x - 2), upper=abs(x - 2))
