@@ -46,7 +46,8 @@ from ._problem.terms.algebra import Oracle, Sum, Term
 from ._problem.terms.composite import Composite
 from ._problem.terms.cvxpy_term import CvxpyTerm
 from ._problem.terms.folded import MCP, SCAD
-from ._problem.terms.norms import L1, GroupL2
+from ._problem.terms.losses import Hinge, Huber, Logistic, Pinball
+from ._problem.terms.norms import L1, GroupL2, Norm, TotalVariation
 from ._problem.terms.prox_term import ProxTerm
 from ._problem.terms.quadratics import Quadratic, SquaredLoss
 
@@ -68,14 +69,19 @@ __all__ = [
     "Decomposition",
     "EllipsoidBundle",
     "GroupL2",
+    "Hinge",
+    "Huber",
     "KKTReport",
     "LassoPath",
     "LevelBundle",
     "LineSearch",
+    "Logistic",
+    "Norm",
     "Oracle",
     "OracleReport",
     "OutsideDomain",
     "Penalty",
+    "Pinball",
     "ProxTerm",
     "ProximalDC",
     "ProximalPoint",
@@ -87,6 +93,7 @@ __all__ = [
     "Sum",
     "Task",
     "Term",
+    "TotalVariation",
     "TrialStep",
     "TrustRegion",
     "TrustRegionSQP",

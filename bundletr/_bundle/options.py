@@ -18,12 +18,12 @@ from bundletr._problem.inputs import (
     require_number,
 )
 from bundletr._problem.problem import Problem
-from bundletr._problem.terms.prox_term import check_prox
+from bundletr._problem.terms.prox_term import check_proxes
 from bundletr._problem.tolerance import Tolerance
 from subproblems import Backend
 from subproblems.backends import as_backend, is_automatic, reaches_cvxpy
 from subproblems.bundle_qp import KeptProducts, keeps_sparse
-from subproblems.composite import CONIC_PRECISION
+from subproblems.composite import CONIC_PRECISION, takes_one_prox
 
 from . import constants
 from .accuracy import AskedAccuracy
@@ -235,10 +235,24 @@ def _check_known_terms(options: BundleTrustRegion, problem: Problem, backend: Ba
     n, known = problem.n, problem.objective.known
     if known is not None and known.cones and not reaches_cvxpy(backend):
         raise ValueError(f"qp is {describe(options.qp)}; a CvxpyTerm needs 'auto' or 'cvxpy'")
-    if known is not None and known.proxes:
-        require_memory(8 * n * n, f"a ProxTerm with {n} variables", "use Oracle or CvxpyTerm")
-        for term in known.proxes:
-            check_prox(term, problem.x0)
+    if known is None:
+        return
+    check_proxes(known, problem.x0)
+    for term in () if _has_one_large_prox(problem) else known.atoms:
+        if not (term.atom.has("stiffness") and term.map.is_explicit):
+            m = term.map.shape[0]
+            advice = "use Oracle or CvxpyTerm"
+            require_memory(
+                8 * m * max(m, n), f"a ProxTerm or an operator with {n} variables", advice
+            )
+
+
+def _has_one_large_prox(problem: Problem) -> bool:
+    """In the Euclidean norm its calls then go with the cuts, and not with n."""
+    known, region = problem.objective.known, problem.constraints.region
+    is_free = np.isinf(region.lower).all() and np.isinf(region.upper).all()
+    is_large = problem.n > constants.FEW_VARIABLES and bool(problem.oracle.black_boxes)
+    return known is not None and takes_one_prox(known) and bool(is_free) and is_large
 
 
 def _bundle_size(options: BundleTrustRegion, n: int, components: int) -> BundleSize:
@@ -274,6 +288,8 @@ def _constraint_model(
 
 def _metric_kind(options: BundleTrustRegion, problem: Problem) -> str:
     n, rows = problem.n, problem.constraints.region.rows
+    if options.metric == "auto" and _has_one_large_prox(problem):
+        return "none"
     if options.metric == "auto":
         most = constants.FULL_METRIC_IF_PLAIN if _is_plain(problem) else constants.FULL_METRIC_UP_TO
         has_cuts = problem.oracle.black_boxes or problem.nonlinear
@@ -303,7 +319,7 @@ def _is_wide_and_free(problem: Problem) -> bool:
 def _stopping_test(problem: Problem, metric: Metric) -> StoppingTest:
     """How large a t the master problem can resolve depends on its route."""
     known = problem.objective.known
-    is_a_qp = known is None or not (known.has_domain or known.norms.has_groups)
+    is_a_qp = known is None or not (known.has_others or known.norms.has_groups)
     is_small = problem.n <= constants.FEW_VARIABLES
     resolves_long_steps = is_a_qp and is_small and problem.objective.concave is None
     is_by_newton = known is not None and metric.kind != "full"

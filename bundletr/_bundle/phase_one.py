@@ -157,11 +157,12 @@ def _nearest(model: Model, allowed: Constraints, x: Array) -> Array | Stop:
     if known is None or np.isfinite(known.others_value(x)):
         return x
     cones = replace(Known.zero(len(x)), cones=known.cones)
+    limiting = tuple(term for term in known.atoms if term.atom.has_domain)
     origin = find_anchor(allowed, allowed.clip(0 * x), backend).x
     for start in (x, origin):  # a far start can make a conic solver fail, or even claim a proof
         found = _into_the_domain(cones, allowed, start, backend)
         if found is not None:
-            found = _into_the_domain(replace(cones, proxes=known.proxes), allowed, found, backend)
+            found = _into_the_domain(replace(cones, atoms=limiting), allowed, found, backend)
         if found is not None:
             return found
     programs = (_prox_step(cones, allowed, start, backend) for start in (x, origin))

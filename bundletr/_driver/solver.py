@@ -96,7 +96,7 @@ class Method(ABC):
 
     def _prepared(self, problem: Problem) -> Problem:
         """The problem in the form that the solver works on. The given one stays as it is."""
-        return problem
+        return problem.with_objective(problem.objective.with_smooth_atoms_as_black_boxes())
 
     @abstractmethod
     def _solver(self, problem: Problem, tol: float, warm_start: Any) -> Solver:

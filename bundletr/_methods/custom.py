@@ -140,7 +140,7 @@ class CustomMethod(Method):
         known = problem.objective.known
         if problem.nonlinear is not None:
             raise ValueError(f"{self._label} cannot take nonlinear constraints; bundle-tr can")
-        if known is not None and (known.proxes or known.cones):
+        if known is not None and known.has_domain:
             raise ValueError(f"{self._label} cannot take a ProxTerm or a CvxpyTerm; bundle-tr can")
         if not inspect.isgeneratorfunction(self.steps):
             raise TypeError(f"{self._label}.steps has no yield; expected one after each iteration")

@@ -42,6 +42,20 @@ class BlackBox(NamedTuple):
     is_ours: bool = False  # cheap, and so never sent to a worker
     on_demand: bool = False  # whether it takes the keyword accuracy
 
+    @property
+    def term_name(self) -> str:
+        name = getattr(self.fun, "__name__", type(self.fun).__name__)
+        return str(getattr(self.fun, "_term_name", f"Oracle({name})"))
+
+    def differentiated(self, autodiff: Any) -> BlackBox:
+        """For a run: with callables in place of a `jac` that names a library."""
+        if hasattr(self.fun, "_differentiated"):
+            return self._replace(fun=self.fun._differentiated(autodiff))
+        if not isinstance(self.jac, str):
+            return self
+        function = autodiff.wrap(self.fun, self.jac, self.name, is_scalar=True)
+        return self._replace(fun=function, jac=function.slope)
+
 
 class FeasibilityCut(NamedTuple):
     """The half-space ``normal @ x <= offset`` that holds the domain; the normal has length 1."""
@@ -121,6 +135,9 @@ class Batch:
         if isinstance(given, BlockAnswer):
             _add_block(given, answer)
             return given
+        if isinstance(given, Total):
+            _add_total(given, index, black_box.weight, answer, wants_slope)
+            return None
         if isinstance(given, Answer):
             self._add_answer(given, black_box, answer, wants_slope)
             return None
@@ -214,6 +231,21 @@ def _require_below(value: float, upper: float, name: str, eps: float) -> None:
             f"{name} is {value:.9g}, and upper is {upper:.9g}; expected a value of at most upper, "
             "with f(x) between them. upper=None means that the Answer's own value is exact"
         )
+
+
+def _add_total(part: Total, index: int, weight: float, answer: Total, wants_slope: bool) -> None:
+    """That of a black box which has been called through a map."""
+    answer.value += weight * part.value
+    answer.upper += weight * part.upper
+    answer.feasibility_cuts += part.feasibility_cuts
+    answer.value_eps = max(answer.value_eps, part.value_eps)
+    answer.eps = max(answer.eps, part.eps)
+    if wants_slope and part.bare:
+        answer.bare[index] = weight * part.value
+    elif wants_slope:
+        with np.errstate(all="ignore"):
+            answer.slope += weight * part.slope
+        add_rows(answer.more, [weight * row for row in part.more])
 
 
 def _add_block(block: BlockAnswer, answer: Total) -> None:

@@ -169,3 +169,31 @@ def precision(numbers: Any) -> float:
     """That of the type of these numbers."""
     dtype = as_ndarray(numbers, "an answer").dtype
     return max(EPS, float(np.finfo(dtype).eps)) if dtype.kind == "f" else EPS
+
+
+def read_usable_matrix(given: Any, name: str) -> Matrix:
+    """A float64 array, CSR or CSC array, which shares memory with `given` where it can."""
+    matrix: Matrix = given if sparse.issparse(given) else as_ndarray(given, name)
+    if matrix.dtype == object and not matrix.ndim:
+        raise TypeError(f"{name} is {describe(given)}; expected a dense or sparse matrix")
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(f"{name} has shape {matrix.shape}; expected a matrix with entries")
+    if not sparse.issparse(matrix):
+        is_usable = matrix.dtype == float and (
+            matrix.flags.forc or matrix.itemsize in matrix.strides
+        )
+        return matrix if is_usable else real_array(matrix, name)
+    matrix = sparse.csr_array(matrix) if matrix.format == "csr" else sparse.csc_array(matrix)
+    if matrix.dtype != float or not matrix.has_canonical_format:  # SciPy would sort it in place
+        parts = (real_array(matrix.data, name), matrix.indices.copy(), matrix.indptr.copy())
+        matrix = type(matrix)(parts, matrix.shape)
+        matrix.sum_duplicates()
+    return matrix
+
+
+def read_vector(given: Any, name: str, size: int, per: str) -> Array:
+    vector = real_array(given, name)
+    if vector.size != size:
+        raise ValueError(f"{name} has shape {vector.shape}; expected {size} values, one per {per}")
+    require_finite(vector, name)
+    return vector.ravel()

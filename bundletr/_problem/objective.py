@@ -140,6 +140,7 @@ class Objective:
                 black_boxes.append(term._replace(weight=weight))
             else:
                 known = term._known(weight, shape)
+                self.constant += known.constant
                 self.known = known if self.known is None else self.known + known
         if not black_boxes and self.known is None:
             self.known = Known.zero(math.prod(shape))
@@ -193,12 +194,28 @@ class Objective:
 
     def with_a_black_box(self) -> "Objective":
         """The same function, with its quadratic terms as a black box if it has no other."""
-        if self.oracle.black_boxes or self.known is None:
-            return self
-        smooth, zero = self.known.smooth, Known.zero(len(self.known.smooth.ridge))
+        objective = self.with_smooth_atoms_as_black_boxes()
+        if objective.oracle.black_boxes or objective.known is None:
+            return objective
+        known = objective.known
+        smooth, zero = known.smooth, Known.zero(len(known.smooth.ridge))
         quadratics = BlackBox(lambda x, *_: smooth.evaluate(x.ravel()), True, is_ours=True)
-        other = self.with_black_boxes([quadratics])
-        other.known = None if self.known.is_smooth else replace(self.known, smooth=zero.smooth)
+        other = objective.with_black_boxes([quadratics])
+        other.known = None if known.is_smooth else replace(known, smooth=zero.smooth)
+        return other
+
+    def with_smooth_atoms_as_black_boxes(self) -> "Objective":
+        """The same function, for a method that knows no smooth term but the quadratic ones."""
+        known = self.known
+        smooth = tuple(term for term in (known.atoms if known else ()) if term.is_smooth)
+        if known is None or not smooth:
+            return self
+        part = replace(Known.zero(len(known.smooth.ridge)), atoms=smooth)
+        black_box = BlackBox(
+            lambda x, *_: part.evaluate(x.ravel()), True, is_smooth=True, is_ours=True
+        )
+        other = self.with_black_boxes([*self.oracle.black_boxes, black_box])
+        other.known = replace(known, atoms=tuple(one for one in known.atoms if not one.is_smooth))
         return other
 
     def linearize_concave(self, x: Array, lower: Array, upper: Array) -> Linearization:

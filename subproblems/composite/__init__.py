@@ -1,14 +1,28 @@
 """The bundle subproblem with terms that are known exactly, and so need no cuts. Internal."""
 
+from .atoms import (
+    Atom as Atom,
+    Groups as Groups,
+    HuberLoss as HuberLoss,
+    Kinked as Kinked,
+    LargestSize as LargestSize,
+    LogisticLoss as LogisticLoss,
+    NuclearNorm as NuclearNorm,
+    Steps as Steps,
+    Within as Within,
+)
 from .conic import has_no_step as has_no_step
 from .dispatch import (
     solve_composite as solve_composite,
     solve_without_newton as solve_without_newton,
 )
-from .known import Known as Known, NormsAsProx as NormsAsProx, Prox as Prox
+from .known import Known as Known
+from .mapped import Mapped as Mapped
+from .maps import AffineMap as AffineMap
 from .newton import DualNewton as DualNewton
 from .newton_systems import Face as Face, hessian_pays as hessian_pays
 from .norms import Box as Box, Norms as Norms, shrink as shrink
+from .one_prox import takes_one_prox as takes_one_prox
 from .scaled_cvxpy import CONIC_PRECISION as CONIC_PRECISION, run as run
 from .smooth import Form as Form, Loss as Loss, Smooth as Smooth, column_squares as column_squares
 from .statement import (

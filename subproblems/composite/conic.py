@@ -18,7 +18,7 @@ _SLACK = 1e-6  # a smaller ratio of a multiplier to its slack is the trace of an
 
 
 def solve_conic(qp: CompositeQP, start: Duals) -> CompositeStep:
-    """Solve a subproblem that has no proxes, in units of the possible step or else of x."""
+    """Solve a subproblem whose atoms have a conic form, in units of the possible step or else of x."""
     reach = _reach(qp)
     step, size = _solve(qp, start, reach), float(np.abs(qp.x).max())
     if step.converged or not 0 < size < reach / 10:
@@ -110,12 +110,19 @@ class _Program:
 
     def change_in_known(self) -> float:
         qp = self._qp
-        return self.size * float(self._known.value) - qp.norms_value - qp.cones_value
+        of_atoms = sum(term.value(qp.x) for term in qp.known.atoms)
+        return self.size * float(self._known.value) - qp.norms_value - qp.cones_value - of_atoms
 
     def _known_terms(self) -> tuple[Any, list[Any]]:
         import cvxpy as cp
 
         total, constraints, end = self._quadratics() + self._norms(), [], self._qp.x + self.d
+        for term in self._qp.known.atoms:
+            total += (
+                term.weight
+                / self.size
+                * term.atom.conic(term.map.explicit() @ end - term.map.offset)
+            )
         for cone in self._qp.known.cones:
             total += cone.expression / self.size
             constraints += [cp.vec(cone.variable, order="C") == end, *cone.constraints]

@@ -8,6 +8,7 @@ from subproblems.bundle_qp.routes import FEW_VARIABLES, keeps_sparse
 from .conic import solve_conic
 from .envelopes import EnvelopeNewton
 from .norms import Norms
+from .one_prox import is_one_prox, solve_with_one_prox
 from .polyhedral import solve_polyhedral
 from .separable import is_separable, solve_separable
 from .statement import CompositeQP, CompositeStep, Duals
@@ -16,9 +17,17 @@ from .working_set import solve_on_a_working_set
 
 def solve_composite(qp: CompositeQP, start: Duals) -> CompositeStep:
     """Solve by the best route, and through cvxpy should that fail."""
-    if qp.known.proxes:
-        return EnvelopeNewton(_with_groups_as_prox(qp), solve_composite).solve(start)
     may_use_cvxpy = reaches_cvxpy(qp.backend)
+    if qp.known.atoms:
+        is_conic = may_use_cvxpy and all(term.atom.has("conic") for term in qp.known.atoms)
+        if is_conic and qp.known.cones:
+            return solve_conic(qp, start)
+        if is_one_prox(qp) and (step := solve_with_one_prox(qp, start)).converged:
+            return step
+        step = EnvelopeNewton(_with_groups_as_prox(qp), solve_composite).solve(start)
+        if step.converged or not is_conic:
+            return step
+        return other if (other := solve_conic(qp, start)).converged else step
     if qp.known.cones or (may_use_cvxpy and keeps_sparse(qp.region.rows)):
         return solve_conic(qp, start)
     step = _solve_directly(qp, start)

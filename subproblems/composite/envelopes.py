@@ -13,12 +13,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.linalg import norm
+from scipy import sparse
 
 from subproblems.bundle_qp.standard import Accuracy
 from subproblems.clock import check_time
-from subproblems.linalg import EPS, Array, minimize_on_segment
+from subproblems.linalg import EPS, Array, Matrix, dense, minimize_on_segment, row_norms
 
-from .known import Prox
+from .atoms import Steps
+from .mapped import Mapped
 from .statement import CompositeQP, CompositeStep, Duals, Minorant
 
 Solver = Callable[[CompositeQP, Duals], CompositeStep]
@@ -31,28 +33,32 @@ _SAME_POINT, _SAME_WITH_CONES = 1e-12, 1e-8  # relative distances between a prox
 
 
 class _Envelope(NamedTuple):
-    """A term's shifted envelope, at one point."""
+    """A term's shifted envelope, at one point. All but `move` and `pull` are in the term's own z."""
 
-    term: Prox
+    term: Mapped
     v: Array  # the point plus the shift
-    step: float
+    step: Steps
     prox: Array
 
     @classmethod
-    def at(cls, term: Prox, v: Array, step: float) -> _Envelope:
+    def at(cls, term: Mapped, v: Array, step: Steps) -> _Envelope:
         check_time()
         return cls(term, v, step, term.prox(v, step))
 
     def moved(self, move: Array) -> _Envelope:
-        return self.at(self.term, self.v + move, self.step)
+        return self.at(self.term, self.v + self.term.map.times(move), self.step)
 
     @property
     def slope(self) -> Array:
         """The gradient, which is a subgradient of the term at `prox`."""
         return (self.v - self.prox) / self.step
 
+    @property
+    def pull(self) -> Array:
+        return self.term.map.pull(self.slope)
+
     def term_value(self) -> float:
-        value = self.term.value(self.prox)
+        value = self.term.at(self.prox)
         if not math.isfinite(value):
             raise ValueError(
                 f"a term has the value {value} at a point that its own prox returned; let its "
@@ -61,31 +67,57 @@ class _Envelope(NamedTuple):
         return value
 
     def value(self) -> float:
-        return self.term_value() + self.step / 2 * float(self.slope @ self.slope)
+        return self.term_value() + float(self.slope @ (self.step * self.slope)) / 2
 
-    def hessian_root(self, length: float) -> Array:
-        """From differences of the prox, taken well within the width of a smoothed kink."""
+    def hessian_root(self, length: float) -> Matrix:
+        """R with ``R.T @ R`` the Hessian in x, given a length in z."""
+        term = self.term
+        if not term.atom.has("stiffness"):
+            return self._root_by_differences(length) @ term.map.explicit()
+        diagonal, flat = term.stiffness(self.v, self.step)
+        rows = term.rows(np.sqrt(diagonal / self.step))
+        if flat is None:
+            return rows
+        flat = flat[np.flatnonzero(diagonal)]
+        return rows - flat @ (flat.T @ rows)
+
+    def _root_by_differences(self, length: float) -> Array:
+        """Those of the prox, taken well within the width of a smoothed kink."""
         length, units = max(length, float(norm(self.v))), np.eye(len(self.v))
         resolution = math.sqrt(EPS * max(norm(self.v - self.prox) / length, _NARROWEST))
         width = resolution * length
-        jacobian = np.array([self.moved(width * unit).prox - self.prox for unit in units]) / width
+        moved = (self.at(self.term, self.v + width * unit, self.step) for unit in units)
+        jacobian = np.array([one.prox - self.prox for one in moved]) / width
         check_time(4 * len(self.v) ** 3)
         squares, axes = np.linalg.eigh(units - (jacobian + jacobian.T) / 2)
         is_curved = squares > 4 * EPS / resolution
         return (axes * np.sqrt(np.clip(squares, 0, 1) / self.step)).T[is_curved]
 
 
+def _gains(term: Mapped, factor: Array) -> Array | float:
+    """How far z moves with x; for each entry, if the term takes a step for each."""
+    if term.map.picked is not None:
+        return 1.0
+    widths = row_norms(factor) if factor.ndim == 2 else factor
+    gains = term.map.row_sizes(widths / np.sqrt(np.mean(widths**2)))
+    return gains if term.atom.is_separable else float(np.sqrt(np.mean(gains**2)))
+
+
 class EnvelopeNewton:
-    """Solves a subproblem with proxes, given a solver for those without."""
+    """Solves a subproblem with atoms, given a solver for those without."""
 
     def __init__(self, qp: CompositeQP, solve_rest: Solver) -> None:
         self._qp, self._solve_rest = qp, solve_rest
-        values = (term.value(qp.x) for term in qp.known.proxes)
+        values = (term.value(qp.x) for term in qp.known.atoms)
         self._values = [value if math.isfinite(value) else 0.0 for value in values]
+        self._gains = [_gains(term, qp.factor) for term in qp.known.atoms]
 
     def solve(self, start: Duals) -> CompositeStep:
         qp, d = self._qp, np.zeros(len(self._qp.x))
-        slopes, last_miss = start.of_proxes or (d,) * len(self._values), math.inf
+        slopes, last_miss = (
+            start.of_atoms or tuple(0 * term.map(d) for term in qp.known.atoms),
+            math.inf,
+        )
         length, softness = self._scales()
         here = self._envelopes(d, slopes, softness)
         for _ in range(_MOST_STEPS):
@@ -93,18 +125,20 @@ class EnvelopeNewton:
             start, move = found.duals, found.d - d
             there = [one.moved(move) for one in here]
             step = self._answer(found, there)
-            miss = max(float(norm(one.prox - qp.x - found.d)) for one in there)
+            miss = self._in_x([one.prox - one.term.map(qp.x + found.d) for one in there])
             if self._is_solved(step, miss / max(length, float(norm(found.d)))):
                 return replace(step, converged=True)
             fraction = self._fraction(d, move, here, there)
             d = d + fraction * move
             if fraction < _SHORT_FRACTION:
                 softness *= 3
-            elif fraction == 1 and softness * norm(sum(step.duals.of_proxes) - modelled) <= miss:
-                shift = max(float(norm(one.v - one.prox)) for one in there)
+            elif (
+                fraction == 1 and softness * norm(sum(one.pull for one in there) - modelled) <= miss
+            ):
+                shift = self._in_x([one.v - one.prox for one in there])
                 if miss > max(0.05 * last_miss, 100 * EPS * length) and shift > _NARROWEST * length:
                     softness /= 10
-                slopes, last_miss = step.duals.of_proxes, miss
+                slopes, last_miss = step.duals.of_atoms, miss
             here = self._envelopes(d, slopes, softness)
         return step
 
@@ -118,19 +152,29 @@ class EnvelopeNewton:
         return length, _FIRST_SOFTNESS * (min(t, length**2 / qp.scale) if qp.scale else t)
 
     def _envelopes(self, d: Array, slopes: tuple[Array, ...], step: float) -> list[_Envelope]:
-        pairs = zip(self._qp.known.proxes, slopes, strict=True)
-        return [_Envelope.at(term, self._qp.x + d + step * slope, step) for term, slope in pairs]
+        x, envelopes = self._qp.x + d, []
+        for term, slope, gain in zip(self._qp.known.atoms, slopes, self._gains, strict=True):
+            steps = step * gain**2
+            envelopes.append(_Envelope.at(term, term.map(x) + steps * slope, steps))
+        return envelopes
+
+    def _in_x(self, moves: list[Array]) -> float:
+        """The largest of these moves in z, as a length in x."""
+        return max(float(norm(move / gain)) for move, gain in zip(moves, self._gains, strict=True))
 
     def _newton(
         self, d: Array, here: list[_Envelope], length: float, start: Duals
     ) -> tuple[CompositeStep, Array]:
         """Solve with the envelopes as quadratics. Return their slope apart from the answer."""
         qp = self._qp
-        root = np.vstack([one.hessian_root(length) for one in here])
-        slope = sum(one.slope for one in here)
+        lengths = (length * float(np.mean(gain)) for gain in self._gains)
+        roots = list(map(_Envelope.hessian_root, here, lengths))
+        is_sparse = qp.factor.ndim == 1 and all(map(sparse.issparse, roots))
+        root = sparse.vstack(roots, format="csr") if is_sparse else np.vstack([*map(dense, roots)])
+        slope = sum(one.pull for one in here)
         model = replace(
             qp,
-            known=replace(qp.known, proxes=()).with_curvature(qp.x + d, root),
+            known=replace(qp.known, atoms=()).with_curvature(qp.x + d, root),
             gradient=qp.gradient + slope - (root @ d) @ root,
             accuracy=Accuracy(1e-9, 1e-3 * qp.accuracy.absolute),
         )
@@ -140,16 +184,20 @@ class EnvelopeNewton:
         return replace(found, known=others), modelled
 
     def _answer(self, found: CompositeStep, there: list[_Envelope]) -> CompositeStep:
-        """End at a prox, which has the structure that its term is there to give."""
-        qp = self._qp
-        minorants = [
-            Minorant(one.slope, value - one.term_value() + float(one.slope @ (one.prox - qp.x)))
-            for one, value in zip(there, self._values, strict=True)
-        ]
-        is_zero = np.any([qp.x + found.d == 0, *(one.prox == 0 for one in there)], axis=0)
-        d = np.where(is_zero, 0.0, there[-1].prox) - qp.x
+        """End at a prox of x itself, which has the structure that its term is there to give."""
+        qp, minorants = self._qp, []
+        for one, value in zip(there, self._values, strict=True):
+            rise = float(one.slope @ (one.prox - one.term.map(qp.x)))
+            minorants.append(Minorant(one.pull, value - one.term_value() + rise))
+        end = qp.x + found.d
+        is_zero = end == 0
+        for one in there:
+            if (picked := one.term.map.picked) is not None and not one.term.is_smooth:
+                end[picked] = one.prox
+                is_zero[picked] |= one.prox == 0
+        d = np.where(is_zero, 0.0, end) - qp.x
         d = np.where(found.multipliers.bounds != 0, found.d, d) if not qp.known.cones else d
-        duals = found.duals._replace(of_proxes=tuple(one.slope for one in there))
+        duals = found.duals._replace(of_atoms=tuple(one.slope for one in there))
         d = np.clip(d, qp.region.lower, qp.region.upper)
         return qp.step(d, found.tangent, duals, found.known, *minorants)
 
@@ -175,7 +223,7 @@ class EnvelopeNewton:
         curvature = 2 * qp.proximity(move) + float(move @ qp.known.smooth.times(move))
 
         def slope(fraction: float) -> float:
-            of_envelopes = sum(float(one.moved(fraction * move).slope @ move) for one in here)
+            of_envelopes = sum(float(one.moved(fraction * move).pull @ move) for one in here)
             return end - start + (fraction - 0.5) * curvature + of_envelopes
 
         return minimize_on_segment(slope) or 1.0

@@ -3,64 +3,39 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
-from subproblems.linalg import Array
+from subproblems.linalg import Array, Matrix
 
-from .norms import Box, Norms
-from .smooth import Loss, Smooth, column_squares
-
-
-class Prox(Protocol):
-    """A convex function that is known by its value and its proximal map."""
-
-    def value(self, x: Array) -> float: ...
-
-    def prox(self, v: Array, step: float) -> Array: ...
-
-
-class Cone(Protocol):
-    """A convex function of a cvxpy variable, which is infinite outside the constraints."""
-
-    variable: Any
-    expression: Any
-    constraints: list[Any]
-
-    def value(self, x: Array) -> float: ...
-
-    def violation(self, x: Array) -> float: ...
-
-    def forget(self) -> None:
-        """Drop what was kept of the last evaluation."""
-
-    def fingerprint(self, x: Array) -> list[Array]:
-        """Numbers at x that stand for the term's data."""
-
-
-@dataclass(frozen=True)
-class NormsAsProx:
-    """Groups that cannot be held beside the others, or in the metric at hand."""
-
-    norms: Norms
-
-    def value(self, x: Array) -> float:
-        return self.norms.value(x)
-
-    def prox(self, v: Array, step: float) -> Array:
-        everywhere = Box(np.full(len(v), -np.inf), np.full(len(v), np.inf))
-        return self.norms.prox(v, np.full(len(v), step), everywhere)
+from .atoms import Groups, HuberLoss, Kinked
+from .mapped import Cone, Mapped, MappedCone
+from .maps import AffineMap
+from .norms import Norms
+from .smooth import Form, Loss, Smooth, column_squares
 
 
 @dataclass(frozen=True)
 class Known:
-    """h, by the kinds of term that have solvers of their own."""
+    """h. Any function with a prox can stand among the `atoms`.
+
+    Quadratics and the norms of x itself are kept apart, since the fastest solvers need their
+    structure. Terms from cvxpy have no prox.
+    """
 
     smooth: Smooth
     norms: Norms
-    proxes: tuple[Prox, ...] = ()
+    atoms: tuple[Mapped, ...] = ()
     cones: tuple[Cone, ...] = ()
+    constant: float = 0.0  # that no method here adds: the objective takes it over
+
+    @classmethod
+    def of_atom(cls, term: Mapped) -> Known:
+        """At a weight of zero, only a domain is left."""
+        is_left = term.weight > 0 or term.atom.has_domain
+        return replace(cls.zero(term.map.shape[1]), atoms=(term,) * is_left)
 
     @classmethod
     def zero(cls, n: int) -> Known:
@@ -71,7 +46,13 @@ class Known:
         sums = (mine.ridge + theirs.ridge, mine.linear + theirs.linear)
         smooth = Smooth(*sums, mine.losses + theirs.losses, mine.forms + theirs.forms)
         norms = replace(self.norms, weights=self.norms.weights + other.norms.weights)
-        total = Known(smooth, norms, self.proxes + other.proxes, self.cones + other.cones)
+        total = Known(
+            smooth,
+            norms,
+            self.atoms + other.atoms,
+            self.cones + other.cones,
+            self.constant + other.constant,
+        )
         return total._with_groups_of(other.norms) if other.norms.has_groups else total
 
     def _with_groups_of(self, other: Norms) -> Known:
@@ -83,22 +64,48 @@ class Known:
         return replace(self, norms=Norms(norms.weights, labels, group_weights))
 
     def with_prox_for_groups(self, norms: Norms) -> Known:
-        groups = NormsAsProx(replace(norms, weights=np.zeros(len(norms.weights))))
-        return replace(self, proxes=(groups, *self.proxes))
+        return replace(self, atoms=(_groups_of(norms), *self.atoms))
 
-    def with_curvature(self, x: Array, root: Array) -> Known:
+    def with_norms_as_atoms(self) -> Known:
+        n, norms = len(self.norms.weights), self.norms
+        atoms = [_groups_of(norms)] if norms.has_groups else []
+        if norms.weights.any():
+            atoms.append(Mapped(Kinked(norms.weights, norms.weights), AffineMap.identity(n)))
+        return replace(self, norms=Norms.l1(np.zeros(n)), atoms=(*self.atoms, *atoms))
+
+    def of(self, inner: AffineMap) -> Known:
+        """The same function of ``inner(x)``."""
+        total, outer = _quadratics_of(self.smooth, inner), self
+        if inner.picked is None:
+            outer = self.with_norms_as_atoms()
+        else:
+            labels = np.zeros(inner.shape[1], dtype=np.intp)
+            labels[inner.picked] = self.norms.labels
+            norms = Norms(inner.pull(self.norms.weights), labels, self.norms.group_weights)
+            total = replace(total, norms=norms)
+        atoms = (*total.atoms, *(term.of(inner) for term in outer.atoms))
+        cones = tuple(MappedCone(cone, inner) for cone in self.cones)
+        return replace(total, atoms=atoms, cones=cones, constant=total.constant + self.constant)
+
+    def with_curvature(self, x: Array, root: Matrix) -> Known:
         """The terms plus ``norm(root @ (y - x))**2 / 2``."""
         losses = (*self.smooth.losses, Loss(root, root @ x, column_squares(root)))
-        return replace(self, smooth=replace(self.smooth, losses=losses)) if len(root) else self
+        return replace(self, smooth=replace(self.smooth, losses=losses)) if root.shape[0] else self
+
+    @property
+    def has_others(self) -> bool:
+        """Whether there is more than quadratics and norms."""
+        return bool(self.atoms or self.cones)
 
     @property
     def has_domain(self) -> bool:
-        """Whether there are proxes or cones, which may be infinite."""
-        return bool(self.proxes or self.cones)
+        """Whether it may be infinite. Such terms also give no subgradient."""
+        return bool(self.cones) or any(term.atom.has_domain for term in self.atoms)
 
     @property
     def is_smooth(self) -> bool:
-        return not (self.has_domain or self.norms.has_groups or self.norms.weights.any())
+        """Whether it is quadratic."""
+        return not (self.has_others or self.norms.has_groups or self.norms.weights.any())
 
     @property
     def is_diagonal_quadratic(self) -> bool:
@@ -110,9 +117,14 @@ class Known:
         return self.is_diagonal_quadratic and not self.smooth.ridge.any()
 
     def evaluate(self, x: Array) -> tuple[float, Array]:
-        """The value, and a subgradient of all but the proxes and cones."""
+        """The value, and a subgradient of the terms that give one."""
         value, gradient = self.smooth.evaluate(x)
-        return value + self.norms.value(x) + self.others_value(x), gradient + self.norms.gradient(x)
+        value += self.norms.value(x) + self.others_value(x)
+        gradient = gradient + self.norms.gradient(x)
+        for term in self.atoms:
+            if term.atom.has("subgradient") and np.isfinite(value):
+                gradient += term.map.pull(term.slope_at(term.map(x)))
+        return value, gradient
 
     def fresh_value(self, x: Array) -> float:
         """The value alone, with nothing taken from an earlier evaluation."""
@@ -124,21 +136,26 @@ class Known:
         return sum(cone.value(x) for cone in self.cones)
 
     def others_value(self, x: Array) -> float:
-        """Of the proxes and cones."""
-        return sum(term.value(x) for term in self.proxes) + self.cones_value(x)
+        """Of the atoms and cones."""
+        return sum(term.value(x) for term in self.atoms) + self.cones_value(x)
 
     def slope_sizes(self, x: Array, value: float = np.inf) -> Array:
-        """The size of the terms in each entry of a subgradient, but for proxes and cones.
+        """The size of the terms in each entry of a subgradient, as far as they give one.
 
         Given the value, residuals count at their own size and not at that of their terms.
         """
         smooth, norms = self.smooth, self.norms
         of_smooth = np.sqrt(smooth.diagonal) * self._residual(x, value) + np.abs(smooth.linear)
-        return of_smooth + norms.weights + norms.group_weights[norms.labels]
+        sizes = of_smooth + norms.weights + norms.group_weights[norms.labels]
+        return sizes + self._slope_sizes_of_atoms if self.atoms else sizes
+
+    @cached_property
+    def _slope_sizes_of_atoms(self) -> Array | float:
+        return sum(term.map.column_sizes(term.slope_sizes) for term in self.atoms)
 
     def value_size(self, x: Array, value: float) -> float:
         """The size of the terms in the value at x."""
-        linear = float(np.abs(self.smooth.linear) @ np.abs(x))
+        linear = float((np.abs(self.smooth.linear) + self._slope_sizes_of_atoms) @ np.abs(x))
         return abs(value) + linear + self.smooth.lever(x) * self._residual(x, value)
 
     def _residual(self, x: Array, value: float) -> float:
@@ -146,3 +163,35 @@ class Known:
         if self.smooth.forms or value == np.inf:
             return lever
         return min(lever, float(np.sqrt(2 * (abs(value) + np.abs(self.smooth.linear) @ np.abs(x)))))
+
+
+def _groups_of(norms: Norms) -> Mapped:
+    n = len(norms.weights)
+    return Mapped(Groups(replace(norms, weights=np.zeros(n))), AffineMap.identity(n))
+
+
+def _quadratics_of(smooth: Smooth, inner: AffineMap) -> Known:
+    """Sums of squares stay such, unless their matrix is an operator."""
+    zero = Known.zero(inner.shape[1])
+    ridge, linear = zero.smooth.ridge, inner.pull(smooth.linear)
+    constant = -float(smooth.linear @ inner.offset)
+    squares = [(AffineMap(loss.matrix, loss.target), loss.weight) for loss in smooth.losses]
+    if inner.picked is not None:
+        ridge = inner.pull(smooth.ridge)
+    elif smooth.ridge.any():
+        roots = sparse.diags_array(np.sqrt(smooth.ridge), format="csr")
+        squares.append((AffineMap(roots, 0 * smooth.ridge), 1.0))
+    losses, atoms, forms = [], [], []
+    for outer, weight in squares:
+        whole = outer.after(inner)
+        if whole.is_explicit:
+            losses.append(Loss(whole.matrix, whole.offset, column_squares(whole.matrix), weight))
+        else:
+            atoms.append(Mapped(HuberLoss(np.inf), whole, weight))
+    for matrix, weight in smooth.forms:
+        explicit, pull = inner.explicit(), weight * (matrix @ inner.offset)
+        forms.append(Form(explicit.T @ (matrix @ explicit), weight))
+        linear = linear - inner.pull(pull)
+        constant += float(inner.offset @ pull) / 2
+    quadratics = Smooth(ridge, linear, tuple(losses), tuple(forms))
+    return replace(zero, smooth=quadratics, atoms=tuple(atoms), constant=constant)

@@ -32,7 +32,7 @@ class _DualPoint(NamedTuple):
 
 
 def solve_by_newton(qp: CompositeQP, start: Duals) -> CompositeStep:
-    """Solve a subproblem that has a diagonal metric, and no proxes or cones."""
+    """Solve a subproblem that has a diagonal metric, and no atoms or cones."""
     for step in DualNewton(qp).steps(start.multipliers, start.steps):
         if qp.is_solved_by(step):
             return replace(step, converged=True)

@@ -32,7 +32,7 @@ class Duals(NamedTuple):
 
     multipliers: Multipliers
     of_norms: Array
-    of_proxes: tuple[Array, ...] = ()
+    of_atoms: tuple[Array, ...] = ()
     steps: Array | float = np.inf  # the squares of the diagonal factor that they were found with
 
 
@@ -96,7 +96,7 @@ class CompositeQP:
         return float(z @ z) / 2
 
     def cost(self, d: Array) -> float:
-        """The objective at d, without the proxes and the cones."""
+        """The objective at d, without the atoms and the cones."""
         of_cuts = self.models.height(self.cuts @ d - self.errors) if len(self.errors) else 0.0
         of_smooth = d @ (self.gradient + self.known.smooth.times(d) / 2)
         of_norms = self.known.norms.value(self.x + d) - self.norms_value
@@ -141,7 +141,7 @@ class CompositeQP:
         return CompositeStep(*plain, known, tangent, duals)
 
     def gap(self, step: CompositeStep) -> float:
-        """The duality gap beyond rounding, without the proxes and the cones."""
+        """The duality gap beyond rounding, without the atoms and the cones."""
         dual_value = -(step.decrease + step.error) / 2
         return self.cost(step.d) - dual_value - 8 * EPS * (self.norms_value + abs(step.decrease))
 

@@ -16,7 +16,6 @@ from subproblems.composite import (
     Known,
     Loss,
     Norms,
-    NormsAsProx,
     Smooth,
     column_squares,
     solve_composite,
@@ -29,7 +28,7 @@ N = 8
 
 
 def by_the_prox_alone(qp, start):
-    known = Known(qp.known.smooth, Norms.l1(np.zeros(N)), proxes=(NormsAsProx(qp.known.norms),))
+    known = qp.known.with_norms_as_atoms()
     return solve_composite(replace(qp, known=known), start)
 
 

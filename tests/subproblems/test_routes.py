@@ -18,7 +18,7 @@ from subproblems.bundle_qp.standard import Accuracy
 from subproblems.composite import dispatch, newton_systems
 from subproblems.composite.conic import solve_conic
 from subproblems.composite.envelopes import EnvelopeNewton
-from subproblems.composite.known import Known, NormsAsProx
+from subproblems.composite.known import Known
 from subproblems.composite.newton import solve_by_newton
 from subproblems.composite.norms import Norms
 from subproblems.composite.polyhedral import solve_polyhedral
@@ -177,7 +177,7 @@ def composite_problem(n, quadratic, has_groups, models, held):
 
 
 def by_envelopes(qp, start):
-    known = Known(qp.known.smooth, Norms.l1(0 * qp.x), proxes=(NormsAsProx(qp.known.norms),))
+    known = qp.known.with_norms_as_atoms()
     return EnvelopeNewton(replace(qp, known=known), dispatch.solve_composite).solve(start)
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from bundletr._problem.objective import Objective
 from bundletr._problem.oracle import CountedOracle, Sample
 from bundletr._problem.problem import Problem
-from subproblems.composite import Known, NormsAsProx
+from bundletr._problem.terms.prox_term import UsersProx
+from subproblems.composite import Known
 from subproblems.linalg import Array
 
 _SAME_DATA, _SAME_ANSWER = 1e-11, 1e-7  # relative differences that rounding or a solver explain
@@ -157,16 +158,16 @@ def _probe(n: int) -> Array:
 def _term_values(known: Known | None, x: Array) -> list[float]:
     if known is None:
         return [0.0, 0.0]
-    overlapping = sum(term.value(x) for term in known.proxes if isinstance(term, NormsAsProx))
-    return [known.smooth.value(x), known.norms.value(x) + overlapping]
+    of_atoms = sum(term.value(x) for term in known.atoms if not isinstance(term.atom, UsersProx))
+    return [known.smooth.value(x), known.norms.value(x) + of_atoms]
 
 
 def _prox_values(known: Known, x: Array, step: float) -> Array:
     total = np.zeros(1)
-    for term in known.proxes:
-        if not isinstance(term, NormsAsProx):
-            point = term.prox(x, step)
-            total = total + np.append(point, term.value(point))
+    for term in known.atoms:
+        if isinstance(term.atom, UsersProx):
+            point = term.prox(term.map(x), step)
+            total = total + np.append(term.map.pull(point), term.at(point))
     return total
 
 

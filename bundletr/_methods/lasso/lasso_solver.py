@@ -34,8 +34,8 @@ _STALLED = Stop(
 def why_not_lasso(problem: Problem) -> str:
     """What keeps this solver from the problem, or nothing."""
     known = problem.objective.known
-    if known is None or problem.oracle.black_boxes or known.has_domain:
-        return "a black box, a ProxTerm, a CvxpyTerm or groups that overlap"
+    if known is None or problem.oracle.black_boxes or known.has_others:
+        return "a black box, or terms other than quadratics, L1 and disjoint groups"
     if problem.nonlinear is not None or problem.objective.concave is not None:
         return "nonlinear constraints or a difference"
     if not known.smooth.losses:

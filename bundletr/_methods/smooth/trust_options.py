@@ -50,6 +50,7 @@ class TrustRegion(Method):
         return STEPS[self.step].name
 
     def _prepared(self, problem: Problem) -> Problem:
+        problem = super()._prepared(problem)
         self._check(problem, self._hessian(problem))
         return with_taps(problem)
 

@@ -15,14 +15,19 @@ from bundletr._problem.derivatives.autodiff import Autodiff
 from bundletr._problem.inputs import describe, real_array
 from bundletr._problem.objective import Objective, Part
 from bundletr._problem.oracle import check_callables, takes_accuracy
+from subproblems.composite import Known
 from subproblems.linalg import Array
+
+from .arguments import Argument, Product, Selection, Through
 
 
 class Term:
     """A part of an objective.
 
     Terms add, subtract and scale by a number that is not negative. A plain callable or a number
-    may stand beside one. To add a kind of your own, use `Oracle`, `ProxTerm` or `CvxpyTerm`. A
+    may stand beside one. `of` and `on` put a matrix or a choice of variables under any term.
+
+    To add a kind of your own, use `Oracle`, `ProxTerm` or `CvxpyTerm`. A
     subclass that defines ``__call__(x, *args)`` is a black box, like the function of an `Oracle`.
     """
 
@@ -70,6 +75,35 @@ class Term:
 
     def __truediv__(self, divisor: Any) -> Sum:
         return self * (1 / _factor(divisor))
+
+    def of(self, A: Any, b: ArrayLike | None = None) -> Sum:  # noqa: N803
+        """The term at ``A @ x.ravel() - b``.
+
+        Parameters
+        ----------
+        A : array_like, sparse matrix or LinearOperator, shape (m, n)
+            A float64 array, CSR or CSC matrix is used in place, and a sparse one stays sparse.
+        b : float or array_like of shape (m,), optional
+
+        Examples
+        --------
+        >>> from bundletr import L1
+        >>> L1().of([[1, -1]], 3)([5.0, 1.0])
+        (1.0, array([ 1., -1.]))
+        """
+        return self._at(Product(A, b))
+
+    def on(self, index: Any) -> Sum:
+        """The term at ``x.ravel()[index]``. A black box gets only those variables.
+
+        Parameters
+        ----------
+        index : slice or array_like of int
+        """
+        return self._at(Selection(index))
+
+    def _at(self, argument: Argument) -> Sum:
+        return Sum._of(tuple(Part(weight, _at(term, argument)) for weight, term in self._parts()))
 
     def _parts(self) -> tuple[Part, ...]:
         if hasattr(self, "_known"):
@@ -165,6 +199,31 @@ class Sum(Term):
         return self._summands
 
 
+class _KnownAt(Term):
+    """A known term at the result of `.of` or `.on`."""
+
+    def __init__(self, term: Any, argument: Argument) -> None:
+        self._term, self._argument, self._eps = term, argument, term._eps
+
+    def __repr__(self) -> str:
+        return f"{self._term!r}.{self._argument!r}"
+
+    def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
+        inner = self._argument.map(math.prod(shape))
+        return self._term._known(weight, inner.shape[:1]).of(inner)
+
+    def _others_slope(self, x: Array) -> Array | float:
+        inner = self._argument.map(x.size)
+        slope = self._term._others_slope(inner(x.ravel()))
+        return inner.pull(slope).reshape(x.shape) if np.ndim(slope) else slope
+
+
+def _at(term: Any, argument: Argument) -> Any:
+    if isinstance(term, BlackBox):
+        return term._replace(fun=Through(term._replace(name="fun"), argument), jac=None)
+    return term if isinstance(term, float) else _KnownAt(term, argument)
+
+
 def parts_of(given: Any, name: str) -> tuple[Part, ...]:
     """The weighted terms of a term, a callable or a number."""
     if isinstance(given, Term):
@@ -191,18 +250,10 @@ def objective_parts(fun: Any, jac: Any) -> tuple[Part, ...]:
 
 def differentiated(parts: Iterable[Part], autodiff: Autodiff) -> tuple[Part, ...]:
     """The parts, with callables for every `jac` that names a library."""
-    return tuple(Part(weight, _differentiated(term, autodiff)) for weight, term in parts)
-
-
-def _differentiated(term: Any, autodiff: Autodiff) -> Any:
-    if not isinstance(term, BlackBox):
-        return term
-    if hasattr(term.fun, "_differentiated"):
-        return term._replace(fun=term.fun._differentiated(autodiff))
-    if not isinstance(term.jac, str):
-        return term
-    function = autodiff.wrap(term.fun, term.jac, term.name, is_scalar=True)
-    return term._replace(fun=function, jac=function.slope)
+    return tuple(
+        Part(weight, term.differentiated(autodiff) if isinstance(term, BlackBox) else term)
+        for weight, term in parts
+    )
 
 
 def _evaluate(term: Any, x: Array, args: tuple[Any, ...]) -> tuple[float, Array, float]:
@@ -237,8 +288,4 @@ def _signed(weight: float) -> str:
 
 
 def _name(term: Any) -> str:
-    if isinstance(term, BlackBox) and hasattr(term.fun, "_term_name"):
-        return str(term.fun._term_name)
-    if isinstance(term, BlackBox):
-        return f"Oracle({getattr(term.fun, '__name__', type(term.fun).__name__)})"
-    return repr(term)
+    return term.term_name if isinstance(term, BlackBox) else repr(term)

@@ -1,4 +1,4 @@
-"""The penalties that give exact zeros."""
+"""The penalties that give exact zeros, flat pieces or a low rank."""
 
 import math
 from collections.abc import Iterable
@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from bundletr._problem.inputs import as_ndarray, describe, flat_like, real_array, require_finite
-from subproblems.composite import Known, Norms
+from subproblems.composite import AffineMap, Kinked, Known, LargestSize, Mapped, Norms, NuclearNorm
 from subproblems.linalg import Array, Indices
 
 from .algebra import Term
@@ -84,6 +85,83 @@ class GroupL2(Term):
         labels[self._members] = (np.cumsum(is_used) * is_used)[self._labels]
         norms = Norms(np.zeros(n), labels, np.append(0.0, weights[is_used]))
         return replace(Known.zero(n), norms=norms)
+
+
+class Norm(Term):
+    """``weight * numpy.linalg.norm(z, order)``.
+
+    Parameters
+    ----------
+    order : {2, inf, "nuc"}
+        The first two are of all the entries, whatever their shape. The nuclear norm needs an `x0`
+        that is a matrix.
+    weight : float
+
+    Examples
+    --------
+    >>> Norm(2, weight=2)([3.0, 4.0])
+    (10.0, array([1.2, 1.6]))
+    """
+
+    def __init__(self, order: float | str, weight: float = 1.0) -> None:
+        if not (np.isscalar(order) and order in (2, math.inf, "nuc")):
+            raise ValueError(f"order is {order!r}; expected 2, inf or 'nuc'. For 1, use L1")
+        self._order, self._weight = order, _one_weight(weight, "the weight of Norm")
+
+    def __repr__(self) -> str:
+        return f"Norm({self._order!r}, {self._weight:g})"
+
+    def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
+        n = math.prod(shape)
+        if self._order == 2:
+            return GroupL2([np.arange(n)], self._weight)._known(weight, shape)
+        if self._order == "nuc" and len(shape) != 2:
+            raise ValueError(
+                f"Norm('nuc') gets the shape {shape}; expected a matrix as x0, and no .of or .on"
+            )
+        atom = NuclearNorm(shape) if self._order == "nuc" else LargestSize()
+        return Known.of_atom(Mapped(atom, AffineMap.identity(n), weight * self._weight))
+
+
+class TotalVariation(Term):
+    """``weight`` times the sum of ``abs(diff(x, axis=k))`` over the axes of `x0`.
+
+    Parameters
+    ----------
+    weight : float
+
+    Examples
+    --------
+    >>> TotalVariation(2)([[0.0, 1.0], [0.0, 3.0]])[0]
+    12.0
+    """
+
+    def __init__(self, weight: float = 1.0) -> None:
+        self._weight = _one_weight(weight, "the weight of TotalVariation")
+
+    def __repr__(self) -> str:
+        return f"TotalVariation({self._weight:g})"
+
+    def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
+        n = math.prod(shape)
+        if n == 1:
+            return Known.zero(n)
+        places = np.arange(n).reshape(shape)
+        ends = [
+            np.concatenate([np.delete(places, end, axis).ravel() for axis in range(len(shape))])
+            for end in (-1, 0)
+        ]
+        m = len(ends[0])
+        entries = (np.tile([-1.0, 1.0], m), np.column_stack(ends).ravel(), 2 * np.arange(m + 1))
+        differences = AffineMap(sparse.csr_array(entries, shape=(m, n)), np.zeros(m))
+        return Known.of_atom(Mapped(Kinked(1.0, 1.0), differences, weight * self._weight))
+
+
+def _one_weight(given: Any, name: str) -> float:
+    weights = checked_weights(given, name)
+    if weights.size != 1:
+        raise ValueError(f"{name} has shape {weights.shape}; expected one number")
+    return float(weights.item())
 
 
 def checked_weights(given: Any, name: str) -> Array:

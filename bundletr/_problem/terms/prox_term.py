@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from bundletr._problem.inputs import describe, flat_like, real_array, require_finite
-from subproblems.composite import Known, Prox
+from subproblems.composite import AffineMap, Atom, Known, Mapped, Steps
 from subproblems.linalg import Array
 
 from .algebra import Term
@@ -23,8 +23,8 @@ _PLAINLY = 1e-2  # of the change in value: an iterative prox may be this inexact
 class ProxTerm(Term):
     """A convex function h that enters the subproblem exactly, through its proximal map.
 
-    Both callables get a copy of x in the shape of x0. They are taken to be cheap: a subproblem
-    calls `prox` some times for each variable, and no such call counts in ``nfev``.
+    Both callables get a copy of x in the shape of x0. They are taken to be cheap: they are called
+    many times in each step, and no such call counts in ``nfev``.
 
     Parameters
     ----------
@@ -54,13 +54,13 @@ class ProxTerm(Term):
         return f"ProxTerm({getattr(self._value, '__name__', '...')})"
 
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
-        zero = Known.zero(int(np.prod(shape)))
-        term = _FlatProx(self._value, self._prox, max(weight, _NO_WEIGHT), shape)
-        return replace(zero, proxes=(term,))
+        identity = AffineMap.identity(math.prod(shape))
+        atom = UsersProx(self._value, self._prox, shape)
+        return Known.of_atom(Mapped(atom, identity, max(weight, _NO_WEIGHT)))
 
     def _others_slope(self, x: Array) -> Array:
         """A subgradient at a point within 1e-8 of x: a prox gives none at x itself."""
-        term, flat = _FlatProx(self._value, self._prox, 1.0, x.shape), x.ravel()
+        term, flat = UsersProx(self._value, self._prox, x.shape), x.ravel()
         wanted, step = _NUDGE * (float(np.linalg.norm(flat)) or 1.0), 1.0
         for _ in range(40):
             move = flat - term.prox(flat, step)
@@ -72,35 +72,46 @@ class ProxTerm(Term):
 
 
 @dataclass(frozen=True)
-class _FlatProx:
-    """A multiple of the user's function, on flat arrays and with its answers checked."""
+class UsersProx(Atom):
+    """The user's function, on flat arrays and with its answers checked."""
 
     users_value: Callable[[Array], Any]
     users_prox: Callable[[Array, float], Any]
-    weight: float
     shape: tuple[int, ...]
+    has_domain = True
+    least = -math.inf
 
-    def value(self, x: Array) -> float:
-        value = real_array(self.users_value(x.reshape(self.shape).copy()), "a ProxTerm's value")
+    @property
+    def slope_size(self) -> float:
+        return 0.0
+
+    def value(self, z: Array) -> float:
+        value = real_array(self.users_value(z.reshape(self.shape).copy()), "a ProxTerm's value")
         if value.size != 1:
             raise ValueError(f"a ProxTerm's value has shape {value.shape}; expected one number")
-        return self.weight * float(value.item())
+        return float(value.item())
 
-    def prox(self, v: Array, step: float) -> Array:
-        given = self.users_prox(v.reshape(self.shape).copy(), self.weight * step)
+    def prox(self, v: Array, step: Steps) -> Array:
+        given = self.users_prox(v.reshape(self.shape).copy(), float(step))
         point = flat_like(given, self.shape, "the point from prox")
         require_finite(point, "the point from prox")
         return point
 
 
-def check_prox(term: Prox, x0: Array) -> None:
+def check_proxes(known: Known, x0: Array) -> None:
+    for term in known.atoms:
+        if isinstance(term.atom, UsersProx):
+            _check_prox(term, term.map(x0))
+
+
+def _check_prox(term: Mapped, x0: Array) -> None:
     """Each prox gives a subgradient, which must hold against the prox of a point nearby."""
     rng = np.random.default_rng(0)
     for step, spread in product(_STEPS, _SPREADS):
         v = x0 + spread * np.maximum(np.abs(x0), 1.0) * rng.normal(size=len(x0))
         inputs = (v, 1.1 * v)
         points = [term.prox(one, step) for one in inputs]
-        values = [term.value(point) for point in points]
+        values = [term.at(point) for point in points]
         if not all(map(math.isfinite, values)):
             continue  # the solver says what is wrong with that
         move, change = points[1] - points[0], values[1] - values[0]

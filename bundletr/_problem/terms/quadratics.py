@@ -10,9 +10,14 @@ from scipy import sparse
 from scipy.linalg.lapack import dpotrf
 from scipy.sparse.linalg import splu
 
-from bundletr._problem.inputs import as_ndarray, describe, real_array, require_finite
+from bundletr._problem.inputs import (
+    as_ndarray,
+    read_usable_matrix,
+    read_vector,
+    require_finite,
+)
 from subproblems.composite import Form, Known, Loss, Smooth, column_squares
-from subproblems.linalg import EPS, Array, Matrix, or_one
+from subproblems.linalg import EPS, Matrix, or_one
 
 from .algebra import Term
 
@@ -31,13 +36,13 @@ class SquaredLoss(Term):
     """
 
     def __init__(self, A: Any, b: ArrayLike) -> None:  # noqa: N803
-        matrix = _matrix(A, "A")
+        matrix = read_usable_matrix(A, "A")
         with np.errstate(all="ignore"):
             squares = column_squares(matrix)
         if not np.isfinite(squares).all():
             require_finite(matrix.data if sparse.issparse(matrix) else matrix, "A")
             raise ValueError("A has entries whose squares overflow; rescale it")
-        self._loss = Loss(matrix, _vector(b, "b", matrix.shape[0], "row of A"), squares)
+        self._loss = Loss(matrix, read_vector(b, "b", matrix.shape[0], "row of A"), squares)
 
     def __repr__(self) -> str:
         return "SquaredLoss({} x {})".format(*self._loss.matrix.shape)
@@ -61,7 +66,7 @@ class Quadratic(Term):
 
     def __init__(self, Q: Any, c: ArrayLike | None = None) -> None:  # noqa: N803
         self._is_number = not sparse.issparse(Q) and as_ndarray(Q, "Q").ndim == 0
-        matrix = _matrix([[Q]] if self._is_number else Q, "Q")
+        matrix = read_usable_matrix([[Q]] if self._is_number else Q, "Q")
         if matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"Q has shape {matrix.shape}; expected a square matrix")
         require_finite(matrix.data if sparse.issparse(matrix) else matrix, "Q")
@@ -73,7 +78,7 @@ class Quadratic(Term):
         ):
             raise ValueError("Q has a negative eigenvalue; expected it to be positive semidefinite")
         size = np.size(c) if self._is_number and c is not None else matrix.shape[0]
-        self._linear = None if c is None else _vector(c, "c", size, "row of Q")
+        self._linear = None if c is None else read_vector(c, "c", size, "row of Q")
 
     def __repr__(self) -> str:
         size = "{} x {}".format(*self._matrix.shape)
@@ -84,41 +89,13 @@ class Quadratic(Term):
         zero = Known.zero(n) if self._is_number else _zero_for(self._matrix, "Q", shape)
         linear = zero.smooth.linear
         if self._linear is not None:
-            linear = weight * _vector(self._linear, "c", n, "entry of x0")
+            linear = weight * read_vector(self._linear, "c", n, "entry of x0")
         if self._is_diagonal:
             return replace(
                 zero, smooth=Smooth(np.zeros(n) + weight * self._matrix.diagonal(), linear)
             )
         forms = (Form(self._matrix, weight),)
         return replace(zero, smooth=Smooth(zero.smooth.ridge, linear, forms=forms))
-
-
-def _matrix(given: Any, name: str) -> Matrix:
-    """A float64 array, CSR or CSC array, which shares memory with `given` where it can."""
-    matrix: Matrix = given if sparse.issparse(given) else as_ndarray(given, name)
-    if matrix.dtype == object and not matrix.ndim:
-        raise TypeError(f"{name} is {describe(given)}; expected a dense or sparse matrix")
-    if matrix.ndim != 2 or 0 in matrix.shape:
-        raise ValueError(f"{name} has shape {matrix.shape}; expected a matrix with entries")
-    if not sparse.issparse(matrix):
-        is_usable = matrix.dtype == float and (
-            matrix.flags.forc or matrix.itemsize in matrix.strides
-        )
-        return matrix if is_usable else real_array(matrix, name)
-    matrix = sparse.csr_array(matrix) if matrix.format == "csr" else sparse.csc_array(matrix)
-    if matrix.dtype != float or not matrix.has_canonical_format:  # SciPy would sort it in place
-        parts = (real_array(matrix.data, name), matrix.indices.copy(), matrix.indptr.copy())
-        matrix = type(matrix)(parts, matrix.shape)
-        matrix.sum_duplicates()
-    return matrix
-
-
-def _vector(given: Any, name: str, size: int, per: str) -> Array:
-    vector = real_array(given, name)
-    if vector.size != size:
-        raise ValueError(f"{name} has shape {vector.shape}; expected {size} values, one per {per}")
-    require_finite(vector, name)
-    return vector.ravel()
 
 
 def _zero_for(matrix: Matrix, name: str, shape: tuple[int, ...]) -> Known:

@@ -1,0 +1,118 @@
+"""What `.of` and `.on` put between x and a term, and a black box behind that."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+from bundletr._problem.batch import Batch, BlackBox, FeasibilityCut, Request, Total
+from bundletr._problem.derivatives.autodiff import Autodiff
+from bundletr._problem.inputs import (
+    as_ndarray,
+    describe,
+    read_usable_matrix,
+    read_vector,
+    require_finite,
+)
+from subproblems.composite import AffineMap
+from subproblems.linalg import Array, length
+
+_SMALL_OPERATOR = 10**6  # entries: so small an operator is written out, which lets it be factored
+
+
+class Argument(Protocol):
+    def map(self, n: int) -> AffineMap:
+        """From so many variables."""
+
+
+class Product:
+    """``A @ x - b``."""
+
+    def __init__(self, matrix: Any, offset: Any) -> None:
+        if not isinstance(matrix, LinearOperator):
+            matrix = read_usable_matrix(matrix, "A")
+        elif matrix.shape[0] * matrix.shape[1] <= _SMALL_OPERATOR:
+            matrix = read_usable_matrix(matrix @ np.eye(matrix.shape[1]), "A")
+        if not isinstance(matrix, LinearOperator):
+            require_finite(matrix.data if sparse.issparse(matrix) else matrix, "A")
+        m = matrix.shape[0]
+        is_number = offset is None or as_ndarray(offset, "b").ndim == 0
+        offsets = np.full(m, 0.0 if offset is None else offset) if is_number else offset
+        self._map = AffineMap(matrix, read_vector(offsets, "b", m, "row of A"))
+
+    def __repr__(self) -> str:
+        return "of({} x {})".format(*self._map.shape)
+
+    def map(self, n: int) -> AffineMap:
+        if self._map.shape[1] != n:
+            found = f"A in .of has shape {self._map.shape}"
+            raise ValueError(f"{found}; expected {n} columns, one for each variable")
+        return self._map
+
+
+class Selection:
+    """``x.ravel()[index]``."""
+
+    def __init__(self, index: Any) -> None:
+        if not isinstance(index, slice):
+            given, index = index, np.array(as_ndarray(index, "index"))
+            if index.dtype.kind not in "iub":
+                raise TypeError(f"index is {describe(given)}; expected a slice or integer indices")
+        self._index = index if isinstance(index, slice) else index.ravel()
+
+    def __repr__(self) -> str:
+        is_slice = isinstance(self._index, slice)
+        return f"on({self._index})" if is_slice else f"on({np.size(self._index)} indices)"
+
+    def map(self, n: int) -> AffineMap:
+        try:
+            indices = np.arange(n)[self._index]
+        except IndexError as error:
+            raise ValueError(f"the index in .on does not fit {n} variables: {error}") from None
+        if not len(indices):
+            raise ValueError(f"the index in .on picks none of the {n} variables; expected some")
+        return AffineMap.picking(indices, n)
+
+
+@dataclass(frozen=True)
+class Through:
+    """The function of a black box that is called at z, and answers in x."""
+
+    black_box: BlackBox
+    argument: Argument
+    inner: AffineMap | None = None  # once the number of variables is known
+
+    @property
+    def _term_name(self) -> str:
+        return f"{self.black_box.term_name}.{self.argument!r}"
+
+    def _differentiated(self, autodiff: Autodiff) -> Through:
+        inner = self.argument.map(len(autodiff.lower))
+        free = np.full(inner.shape[0], np.inf)
+        box = (
+            (-free, free)
+            if inner.picked is None
+            else (inner(autodiff.lower), inner(autodiff.upper))
+        )
+        return Through(self.black_box.differentiated(Autodiff(*box)), self.argument, inner)
+
+    def __call__(self, x: Array, *args: Any, accuracy: float = 0.0) -> Total:
+        inner = self.inner or self.argument.map(x.size)
+        batch = Batch({0: self.black_box}, args, inner.shape[:1], np.geterr())
+        total = batch(Request(inner(x.ravel()), None, accuracy))
+        return replace(
+            total,
+            slope=inner.pull(total.slope),
+            more=[np.append(row[0], inner.pull(row[1:])) for row in total.more],
+            feasibility_cuts=[_pulled(cut, inner) for cut in total.feasibility_cuts],
+        )
+
+
+def _pulled(cut: FeasibilityCut, inner: AffineMap) -> FeasibilityCut:
+    normal = inner.pull(cut.normal)
+    size = length(normal) or 1.0
+    return FeasibilityCut(normal / size, (cut.offset + float(cut.normal @ inner.offset)) / size)

@@ -1,0 +1,111 @@
+"""The affine map under a term: ``z = matrix @ x - offset``."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from subproblems.linalg import Array, Indices, Matrix, or_one, row_norms
+
+_PROBES = 16  # products with random vectors, which give an operator's sizes to about a fifth
+
+
+@dataclass(frozen=True)
+class AffineMap:
+    """The matrix is dense, sparse or a `LinearOperator`.
+
+    Attributes
+    ----------
+    picked : ndarray of int or None
+        If z is just some entries of x, each taken once: their indices.
+    """
+
+    matrix: Any
+    offset: Array
+    picked: Indices | None = None
+
+    @classmethod
+    def picking(cls, indices: Indices, n: int) -> AffineMap:
+        m = len(indices)
+        matrix = sparse.csr_array((np.ones(m), indices, np.arange(m + 1)), shape=(m, n))
+        is_each_once = np.bincount(indices, minlength=n).max() <= 1
+        return cls(matrix, np.zeros(m), indices if is_each_once else None)
+
+    @classmethod
+    def identity(cls, n: int) -> AffineMap:
+        return cls.picking(np.arange(n), n)
+
+    @cached_property
+    def is_identity(self) -> bool:
+        return self.picked is not None and np.array_equal(self.picked, np.arange(self.shape[1]))
+
+    @property
+    def is_explicit(self) -> bool:
+        return not isinstance(self.matrix, LinearOperator)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    def __call__(self, x: Array) -> Array:
+        return x[self.picked] if self.picked is not None else self.matrix @ x - self.offset
+
+    def times(self, d: Array) -> Array:
+        return d[self.picked] if self.picked is not None else self.matrix @ d
+
+    def pull(self, y: Array) -> Array:
+        """The slope in x that belongs to this slope in z."""
+        if self.picked is None:
+            return self._transpose @ y
+        slope = np.zeros(self.shape[1])
+        slope[self.picked] = y
+        return slope
+
+    @cached_property
+    def _transpose(self) -> Any:
+        return self.matrix.T
+
+    def after(self, inner: AffineMap) -> AffineMap:
+        """This map of the result of another."""
+        if self.is_identity or inner.is_identity:
+            return inner if self.is_identity else self
+        if self.picked is not None and inner.picked is not None:
+            return AffineMap.picking(inner.picked[self.picked], inner.shape[1])
+        offset = self.offset + self.matrix @ inner.offset
+        if self.is_explicit and inner.is_explicit:
+            return AffineMap(self.matrix @ inner.matrix, offset)
+        return AffineMap(aslinearoperator(self.matrix) @ aslinearoperator(inner.matrix), offset)
+
+    def explicit(self) -> Matrix:
+        """The matrix, which for an operator takes a product for each column."""
+        return self.matrix if self.is_explicit else self.matrix @ np.eye(self.shape[1])
+
+    def row_sizes(self, lengths: Array) -> Array:
+        """How much each entry of z changes under a move of these lengths; 1 where not at all."""
+        if self.picked is not None:
+            return lengths[self.picked]
+        if not self.is_explicit:
+            return or_one(_typical(lambda v: self.matrix @ (lengths * v), len(lengths)))
+        return or_one(np.sqrt(self._squares @ lengths**2))
+
+    def column_sizes(self, slopes: Array) -> Array:
+        """The size of each entry of `pull`, for slopes of these sizes and random signs."""
+        if self.picked is not None:
+            return self.pull(slopes)
+        if not self.is_explicit:
+            return _typical(lambda v: self.pull(slopes * v), len(slopes))
+        return np.sqrt(slopes**2 @ self._squares)
+
+    @cached_property
+    def _squares(self) -> Matrix:
+        return self.matrix.power(2) if sparse.issparse(self.matrix) else self.matrix**2
+
+
+def _typical(product: Any, size: int) -> Array:
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
+    return row_norms(np.array([product(v) for v in signs]).T) / _PROBES**0.5
