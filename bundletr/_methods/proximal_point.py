@@ -27,12 +27,14 @@ from bundletr._problem.problem import Problem
 
 from .lasso.lasso_solver import LassoSteps, why_not_lasso
 from .smooth.inexact_prox import SmoothSteps, why_not_smooth
+from .splitting import SplittingSteps, takes_splitting
 
 Steps = Callable[[int], float]  # t for each prox step, counted from 0
 
 _INNER = ("newton", "cg", "bundle", "semismooth")
 _MOST_TRIALS = 100  # in one iteration, so that `maxiter` and the callback are always reached
 _LEAST_GAP = 1e-9  # that a QP can be asked for
+_MOST_AFTER_SPLITTING = 1000  # variables: beyond, the bundle method's subproblems are no easier
 _MOST_FOR_FALLBACK = 100  # variables: up to here the bundle method takes worse conditioning
 
 
@@ -189,14 +191,25 @@ class ProximalPoint(Method):
     def _prepared(self, problem: Problem) -> Problem:
         if problem.objective.concave is not None:
             raise ValueError("proximal-point cannot take a difference of terms; proximal-dc can")
+        if self._splits(problem):
+            return problem
         inner = self._inner(problem)
-        return prepared_by(inner, problem) if isinstance(inner, BundleTrustRegion) else problem
+        if isinstance(inner, BundleTrustRegion):
+            return prepared_by(inner, problem)
+        return super()._prepared(problem)
+
+    def _splits(self, problem: Problem) -> bool:
+        return self.inner is None and self.step is None and takes_splitting(problem)
 
     def _inner(self, problem: Problem) -> str | BundleTrustRegion:
         inner = self.inner or default_inner(problem)
         return BundleTrustRegion() if inner == "bundle" else inner
 
     def _solver(self, problem: Problem, tol: float, warm_start: Any) -> Solver:
+        in_the_end = partial(BundleTrustRegion()._solver, problem, tol)
+        if self._splits(problem):
+            first = SplittingSteps(problem, tol, warm_start)
+            return Fallback(first, in_the_end) if problem.n <= _MOST_AFTER_SPLITTING else first
         inner = self._inner(problem)
         if isinstance(inner, BundleTrustRegion):
             steps = None if (step := self.step) is None else lambda _: step
@@ -210,7 +223,7 @@ class ProximalPoint(Method):
         solver = LassoSteps(problem, tol, warm_start, self.step, self.sigma)
         if self.inner or self.step or problem.n > _MOST_FOR_FALLBACK:
             return solver
-        return Fallback(solver, partial(BundleTrustRegion()._solver, problem, tol))
+        return Fallback(solver, in_the_end)
 
 
 def default_inner(problem: Problem) -> str:

@@ -9,6 +9,7 @@ from .atoms import (
     LogisticLoss as LogisticLoss,
     NuclearNorm as NuclearNorm,
     Steps as Steps,
+    Stiffness as Stiffness,
     Within as Within,
 )
 from .conic import has_no_step as has_no_step
@@ -24,7 +25,13 @@ from .newton_systems import Face as Face, hessian_pays as hessian_pays
 from .norms import Box as Box, Norms as Norms, shrink as shrink
 from .one_prox import takes_one_prox as takes_one_prox
 from .scaled_cvxpy import CONIC_PRECISION as CONIC_PRECISION, run as run
-from .smooth import Form as Form, Loss as Loss, Smooth as Smooth, column_squares as column_squares
+from .smooth import (
+    Form as Form,
+    Loss as Loss,
+    Smooth as Smooth,
+    column_squares as column_squares,
+    columns_of as columns_of,
+)
 from .statement import (
     CompositeQP as CompositeQP,
     CompositeStep as CompositeStep,

@@ -22,10 +22,16 @@ Steps = Array | float  # one for each entry only if the function is separable
 
 
 class Stiffness(NamedTuple):
-    """The identity less the Jacobian of a prox: ``S @ (I - U @ U.T) @ S`` with ``S**2`` diagonal."""
+    """The identity less the Jacobian of a prox: ``S @ (I - U @ U.T) @ S``, where S is diagonal."""
 
-    diagonal: Array
+    diagonal: Array  # of S @ S
     flat: Matrix = None  # U, with orthonormal columns
+
+    def times(self, v: Array) -> Array:
+        if self.flat is None:
+            return self.diagonal * v
+        roots = np.sqrt(self.diagonal)
+        return self.diagonal * v - roots * (self.flat @ ((roots * v) @ self.flat))
 
 
 class Atom(ABC):
@@ -35,6 +41,8 @@ class Atom(ABC):
     ----------
     is_separable : bool
         Whether it is a sum over the entries.
+    is_strictly_convex : bool
+        Whether it has a `curvature` that is never zero.
     has_domain : bool
         Whether it may be infinite.
     least : float
@@ -44,6 +52,7 @@ class Atom(ABC):
     """
 
     is_separable = False
+    is_strictly_convex = False
     has_domain = False
     least = 0.0
 
@@ -58,6 +67,11 @@ class Atom(ABC):
     def prox(self, v: Array, step: Steps) -> Array:
         """The z that minimizes ``g(z) + sum((z - v)**2 / (2 * step))``."""
 
+    def prox_and_slope(self, v: Array, step: Steps) -> tuple[Array, Array]:
+        """With the subgradient there that the prox gives."""
+        z = self.prox(v, step)
+        return z, (v - z) / step
+
     def has(self, *methods: str) -> bool:
         return all(getattr(type(self), name) is not getattr(Atom, name) for name in methods)
 
@@ -70,6 +84,10 @@ class Atom(ABC):
 
     def stiffness(self, v: Array, step: Steps) -> Stiffness:
         """Of the prox at v."""
+        raise NotImplementedError
+
+    def conjugate(self, y: Array) -> float:
+        """The largest ``y @ z - g(z)``, for a y between 0 and some subgradient."""
         raise NotImplementedError
 
     def dual_norm(self, y: Array) -> float:
@@ -104,6 +122,12 @@ class Kinked(Atom):
     def prox(self, v: Array, step: Steps) -> Array:
         v = v - self.at
         return self.at + (v - np.minimum(np.maximum(v, -step * self.left), step * self.right))
+
+    def prox_and_slope(self, v: Array, step: Steps) -> tuple[Array, Array]:
+        """A difference would lose the slope's digits where the step is short."""
+        slope = np.minimum(np.maximum((v - self.at) / step, -self.left), self.right)
+        is_beyond = (slope == self.right) | (slope == -self.left)
+        return np.where(is_beyond, v - step * slope, self.at), slope
 
     def subgradient(self, z: Array) -> Array:
         return self.right * (z > self.at) - self.left * (z < self.at) + 0.0
@@ -185,6 +209,9 @@ class HuberLoss(Smooth1D):
     def curvature(self, z: Array) -> Array:
         return (np.abs(z) <= self.delta).astype(float)
 
+    def conjugate(self, y: Array) -> float:
+        return float(y @ y) / 2
+
     def conic(self, z: Any) -> Any:
         import cvxpy as cp
 
@@ -194,6 +221,8 @@ class HuberLoss(Smooth1D):
 
 
 class LogisticLoss(Smooth1D):
+    is_strictly_convex = True
+
     def value(self, z: Array) -> float:
         return -float(special.log_expit(z).sum())
 
@@ -214,6 +243,10 @@ class LogisticLoss(Smooth1D):
         smaller = special.expit(-np.abs(z))
         return smaller * (1 - smaller)
 
+    def conjugate(self, y: Array) -> float:
+        chances = np.clip(-y, 0.0, 1.0)
+        return -float(np.sum(special.entr(chances) - special.xlog1py(1 - chances, -chances)))
+
     def conic(self, z: Any) -> Any:
         import cvxpy as cp
 
@@ -229,13 +262,17 @@ class Groups(Atom):
     @property
     def slope_size(self) -> Array:
         norms = self.norms
-        return (norms.group_weights / np.sqrt(or_one(np.bincount(norms.labels))))[norms.labels]
+        return (norms.group_weights / np.sqrt(np.bincount(norms.labels).clip(1)))[norms.labels]
 
     def value(self, z: Array) -> float:
         return self.norms.value(z)
 
     def prox(self, v: Array, step: Steps) -> Array:
         return v * (1 - self._shrinking(v, step))
+
+    def prox_and_slope(self, v: Array, step: Steps) -> tuple[Array, Array]:
+        fractions = self._shrinking(v, step)
+        return v * (1 - fractions), v * fractions / step
 
     def _shrinking(self, v: Array, step: Steps) -> Array:
         limits = step * self.norms.group_weights
@@ -265,8 +302,15 @@ class Groups(Atom):
         return sum(weights[k] * cp.norm(z[labels == k]) for k in range(1, len(weights)))
 
 
+@dataclass(frozen=True)
 class LargestSize(Atom):
     """``max(abs(z))``."""
+
+    entries: int
+
+    @property
+    def slope_size(self) -> float:
+        return 1 / self.entries
 
     def value(self, z: Array) -> float:
         return float(np.abs(z).max())

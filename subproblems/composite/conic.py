@@ -18,7 +18,7 @@ _SLACK = 1e-6  # a smaller ratio of a multiplier to its slack is the trace of an
 
 
 def solve_conic(qp: CompositeQP, start: Duals) -> CompositeStep:
-    """Solve a subproblem whose atoms have a conic form, in units of the possible step or else of x."""
+    """For atoms with a conic form. It works in units of the possible step, or else of x."""
     reach = _reach(qp)
     step, size = _solve(qp, start, reach), float(np.abs(qp.x).max())
     if step.converged or not 0 < size < reach / 10:

@@ -17,7 +17,7 @@ from scipy import sparse
 
 from subproblems.bundle_qp.standard import Accuracy
 from subproblems.clock import check_time
-from subproblems.linalg import EPS, Array, Matrix, dense, minimize_on_segment, row_norms
+from subproblems.linalg import EPS, Array, Matrix, dense, minimize_on_segment, or_one, row_norms
 
 from .atoms import Steps
 from .mapped import Mapped
@@ -33,7 +33,7 @@ _SAME_POINT, _SAME_WITH_CONES = 1e-12, 1e-8  # relative distances between a prox
 
 
 class _Envelope(NamedTuple):
-    """A term's shifted envelope, at one point. All but `move` and `pull` are in the term's own z."""
+    """A term's shifted envelope, at one point. All but `move` and `pull` are in its own z."""
 
     term: Mapped
     v: Array  # the point plus the shift
@@ -99,7 +99,7 @@ def _gains(term: Mapped, factor: Array) -> Array | float:
     if term.map.picked is not None:
         return 1.0
     widths = row_norms(factor) if factor.ndim == 2 else factor
-    gains = term.map.row_sizes(widths / np.sqrt(np.mean(widths**2)))
+    gains = or_one(term.map.row_sizes(widths / np.sqrt(np.mean(widths**2))))
     return gains if term.atom.is_separable else float(np.sqrt(np.mean(gains**2)))
 
 

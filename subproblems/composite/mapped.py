@@ -38,6 +38,10 @@ class Mapped:
     def prox(self, v: Array, step: Steps) -> Array:
         return self.atom.prox(v, self.weight * step)
 
+    def prox_and_slope(self, v: Array, step: Steps) -> tuple[Array, Array]:
+        z, slope = self.atom.prox_and_slope(v, self.weight * step)
+        return z, self.weight * slope
+
     def slope_at(self, z: Array) -> Array:
         return self.weight * self.atom.subgradient(z)
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from subproblems.linalg import Array, Indices, Matrix, or_one, row_norms
+from subproblems.linalg import Array, Indices, Matrix, row_norms
 
 _PROBES = 16  # products with random vectors, which give an operator's sizes to about a fifth
 
@@ -70,6 +70,23 @@ class AffineMap:
     def _transpose(self) -> Any:
         return self.matrix.T
 
+    @cached_property
+    def by_columns(self) -> Matrix:
+        """The explicit matrix, in a form whose columns are cheap to take."""
+        return sparse.csc_array(self.matrix) if sparse.issparse(self.matrix) else self.matrix
+
+    @cached_property
+    def differences(self) -> Indices | None:
+        """If each entry of z is a multiple of the difference of two variables: those pairs."""
+        if not self.is_explicit or self.offset.any():
+            return None
+        if not sparse.issparse(self.matrix) and np.count_nonzero(self.matrix[0]) != 2:
+            return None
+        rows = sparse.csr_array(self.matrix)
+        if np.any(np.diff(rows.indptr) != 2) or np.any(rows.data[::2] != -rows.data[1::2]):
+            return None
+        return rows.indices.reshape(-1, 2)
+
     def after(self, inner: AffineMap) -> AffineMap:
         """This map of the result of another."""
         if self.is_identity or inner.is_identity:
@@ -86,12 +103,12 @@ class AffineMap:
         return self.matrix if self.is_explicit else self.matrix @ np.eye(self.shape[1])
 
     def row_sizes(self, lengths: Array) -> Array:
-        """How much each entry of z changes under a move of these lengths; 1 where not at all."""
+        """How much each entry of z changes under a move of these lengths."""
         if self.picked is not None:
             return lengths[self.picked]
         if not self.is_explicit:
-            return or_one(_typical(lambda v: self.matrix @ (lengths * v), len(lengths)))
-        return or_one(np.sqrt(self._squares @ lengths**2))
+            return _typical(lambda v: self.matrix @ (lengths * v), len(lengths))
+        return np.sqrt(self._squares @ lengths**2)
 
     def column_sizes(self, slopes: Array) -> Array:
         """The size of each entry of `pull`, for slopes of these sizes and random signs."""

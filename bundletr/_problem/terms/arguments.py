@@ -65,8 +65,8 @@ class Selection:
         self._index = index if isinstance(index, slice) else index.ravel()
 
     def __repr__(self) -> str:
-        is_slice = isinstance(self._index, slice)
-        return f"on({self._index})" if is_slice else f"on({np.size(self._index)} indices)"
+        index = self._index
+        return f"on({index})" if isinstance(index, slice) else f"on({len(index)} indices)"
 
     def map(self, n: int) -> AffineMap:
         try:

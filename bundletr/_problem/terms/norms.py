@@ -106,7 +106,8 @@ class Norm(Term):
     def __init__(self, order: float | str, weight: float = 1.0) -> None:
         if not (np.isscalar(order) and order in (2, math.inf, "nuc")):
             raise ValueError(f"order is {order!r}; expected 2, inf or 'nuc'. For 1, use L1")
-        self._order, self._weight = order, _one_weight(weight, "the weight of Norm")
+        self._order: float | str = order
+        self._weight = _one_weight(weight, "the weight of Norm")
 
     def __repr__(self) -> str:
         return f"Norm({self._order!r}, {self._weight:g})"
@@ -119,7 +120,7 @@ class Norm(Term):
             raise ValueError(
                 f"Norm('nuc') gets the shape {shape}; expected a matrix as x0, and no .of or .on"
             )
-        atom = NuclearNorm(shape) if self._order == "nuc" else LargestSize()
+        atom = NuclearNorm(shape) if self._order == "nuc" else LargestSize(n)
         return Known.of_atom(Mapped(atom, AffineMap.identity(n), weight * self._weight))
 
 

@@ -1,0 +1,72 @@
+"""What an iterate proves. Each term lies above its tangent, whether or not the method is done."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from subproblems.linalg import EPS, Array, length
+
+from .statement import Iterate, Split
+
+_CANCELLED = 64 * EPS  # a slope this small beside its terms is zero
+
+
+class Proof(NamedTuple):
+    """``f(y) >= height + slope @ (y - x)`` for all feasible y, and ``f(y) >= lower_bound``."""
+
+    x: Array
+    height: float
+    slope: Array
+    unsettled: Array  # the sizes of the slope, with zero where rounding explains it
+    lower_bound: float
+
+    def lowest_within(self, axes: Array, split: Split) -> float:
+        """A bound on f in the ellipsoid with these axes."""
+        gains = np.minimum(self.unsettled * axes, _gains(split, self.x, self.slope))
+        return self.height - min(float(gains.sum()), length(self.unsettled * axes))
+
+
+def proof_of(split: Split, iterate: Iterate) -> Proof:
+    x, (of_quadratics, gradient) = iterate.x, split.smooth.evaluate(iterate.x)
+    heights, pulls = [], []
+    for term, z, y in zip(split.terms, iterate.points, iterate.slopes, strict=True):
+        heights.append(term.at(z) + float(y @ (term.map(x) - z)))
+        pulls.append(term.map.pull(y))
+    height, slope = of_quadratics + sum(heights), sum(pulls, gradient)
+    sizes = sum(map(np.abs, pulls), split.known.slope_sizes(x, height))
+    unsettled = np.abs(slope) * (np.abs(slope) > _CANCELLED * sizes)
+    least = _least(split)
+    bounds = [least, height - float(_gains(split, x, slope).sum())]
+    for term, of_term, pull in zip(split.costs, heights, pulls, strict=False):
+        if least == 0 and term.map.is_identity and term.atom.has("dual_norm"):
+            # The norm outweighs a fraction of the others' tangent. The rest of them is at least 0.
+            others = slope - pull
+            fraction = 1 / max(term.atom.dual_norm(-others) / term.weight, 1.0)
+            bonus = fraction * (1 - fraction) * of_quadratics + _bonus(split, iterate, fraction)
+            bounds.append(fraction * (height - of_term - float(others @ x)) + bonus)
+    return Proof(x, height, slope, unsettled, max(bounds))
+
+
+def _bonus(split: Split, iterate: Iterate, fraction: float) -> float:
+    """How far the tangents with this fraction of the slopes lie above that fraction of their own."""
+    bonus = 0.0
+    for term, z, y in zip(split.costs, iterate.points, iterate.slopes, strict=False):
+        if 0 < fraction < 1 and term.atom.has("conjugate"):
+            conjugate = term.weight * term.atom.conjugate(fraction * y / term.weight)
+            bonus += fraction * (float(y @ z) - term.at(z)) - conjugate
+    return bonus
+
+
+def _least(split: Split) -> float:
+    """0 if no term is ever negative."""
+    is_positive = all(term.atom.least >= 0 for term in split.costs)
+    return 0.0 if is_positive and not split.smooth.linear.any() else -math.inf
+
+
+def _gains(split: Split, x: Array, slope: Array) -> Array:
+    """The most that each variable can gain, by its bounds and by the curvature of q."""
+    room = np.maximum(np.where(slope > 0, x - split.box.lower, split.box.upper - x), 0.0)
+    sizes, convexity = np.abs(slope), split.convexity
+    of_curvature = np.divide(slope**2, 2 * convexity, np.full(len(x), np.inf), where=convexity > 0)
+    return np.where(sizes > 0, np.minimum(of_curvature, sizes * np.where(sizes > 0, room, 0)), 0.0)
