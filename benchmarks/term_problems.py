@@ -28,9 +28,13 @@ def denoising(side: int, seed: int) -> TermProblem:
     image = load_sample_image("china.jpg").mean(axis=2)[crop, crop] / 255
     noisy = image + 0.1 * np.random.default_rng(seed).normal(size=image.shape)
     one, b = sparse.eye_array(side), noisy.ravel()
-    jumps = sparse.vstack([sparse.kron(one, differences(side)), sparse.kron(differences(side), one)])
+    jumps = sparse.vstack(
+        [sparse.kron(one, differences(side)), sparse.kron(differences(side), one)]
+    )
     objective = bt.SquaredLoss(sparse.eye_array(side**2), b) + bt.TotalVariation(0.1)
-    return TermProblem(objective, noisy, lambda x: cp.sum_squares(x - b) / 2 + 0.1 * cp.norm1(jumps @ x))
+    return TermProblem(
+        objective, noisy, lambda x: cp.sum_squares(x - b) / 2 + 0.1 * cp.norm1(jumps @ x)
+    )
 
 
 def regression(kind: str, rows: int, n: int, seed: int) -> TermProblem:

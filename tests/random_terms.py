@@ -94,6 +94,8 @@ def _limits(kind, rng, units, u, form):
     if kind in ("rows", "both"):
         rows, sizes = rng.normal(size=(3, n)), 10.0 ** rng.integers(-3, 4, 3)
         at, scaled = rows @ inside, form(sizes[:, None] * rows / units)
-        keywords["constraints"] = LinearConstraint(scaled, sizes * (at - [0, 1, np.inf]), sizes * at)
+        keywords["constraints"] = LinearConstraint(
+            scaled, sizes * (at - [0, 1, np.inf]), sizes * at
+        )
         constraints += [rows[0] @ u == at[0], rows[1] @ u >= at[1] - 1, rows @ u <= at]
     return keywords, constraints

@@ -14,9 +14,8 @@ from bundletr._driver.result import Result
 from bundletr._driver.solver import Method
 from bundletr._methods.constrained import constrained_options as _constrained
 from bundletr._methods.dc import ProximalDC
-from bundletr._methods.proximal_point import ProximalPoint, default_inner
+from bundletr._methods.proximal_point import ProximalPoint, is_the_default
 from bundletr._methods.smooth import descent, trust_options
-from bundletr._methods.splitting import takes_splitting
 from bundletr._problem.inputs import describe, require_choice
 from bundletr._problem.problem import Problem
 
@@ -135,8 +134,7 @@ def _choose(method: Any, problem: Problem) -> Method:
     if method is None and problem.objective.concave is not None:
         return ProximalDC()
     if method is None:
-        has_structure = takes_splitting(problem) or default_inner(problem) == "semismooth"
-        return ProximalPoint() if has_structure else BundleTrustRegion()
+        return ProximalPoint() if is_the_default(problem) else BundleTrustRegion()
     if isinstance(method, Method):
         return method
     if not isinstance(method, str):

@@ -25,6 +25,7 @@ from bundletr._driver.status import Status, Stop
 from bundletr._problem.inputs import require_choice, require_number
 from bundletr._problem.problem import Problem
 
+from .conic import OneConicSolve, takes_one_conic_solve
 from .lasso.lasso_solver import LassoSteps, why_not_lasso
 from .smooth.inexact_prox import SmoothSteps, why_not_smooth
 from .splitting import SplittingSteps, takes_splitting
@@ -170,7 +171,8 @@ class ProximalPoint(Method):
     inner : {"newton", "cg", "bundle", "semismooth"} or BundleTrustRegion, optional
         By default "semismooth" for `SquaredLoss` with `L1`, `GroupL2` or a ridge term; "newton"
         without constraints, where the terms or `hess` give a Hessian; and else "bundle". An
-        object gives the bundle's options.
+        object gives the bundle's options. If neither this nor `step` is given, other objectives
+        without a black box get the proximal method that suits their terms.
     """
 
     name: ClassVar[str] = "proximal-point"
@@ -191,23 +193,25 @@ class ProximalPoint(Method):
     def _prepared(self, problem: Problem) -> Problem:
         if problem.objective.concave is not None:
             raise ValueError("proximal-point cannot take a difference of terms; proximal-dc can")
-        if self._splits(problem):
+        if self._goes_by_structure(problem):
             return problem
         inner = self._inner(problem)
         if isinstance(inner, BundleTrustRegion):
             return prepared_by(inner, problem)
         return super()._prepared(problem)
 
-    def _splits(self, problem: Problem) -> bool:
-        return self.inner is None and self.step is None and takes_splitting(problem)
+    def _goes_by_structure(self, problem: Problem) -> bool:
+        return self.inner is None and self.step is None and _needs_no_cuts(problem)
 
     def _inner(self, problem: Problem) -> str | BundleTrustRegion:
-        inner = self.inner or default_inner(problem)
+        inner = self.inner or _default_inner(problem)
         return BundleTrustRegion() if inner == "bundle" else inner
 
     def _solver(self, problem: Problem, tol: float, warm_start: Any) -> Solver:
         in_the_end = partial(BundleTrustRegion()._solver, problem, tol)
-        if self._splits(problem):
+        if self._goes_by_structure(problem):
+            if takes_one_conic_solve(problem):
+                return Fallback(OneConicSolve(problem, tol, warm_start), in_the_end)
             first = SplittingSteps(problem, tol, warm_start)
             return Fallback(first, in_the_end) if problem.n <= _MOST_AFTER_SPLITTING else first
         inner = self._inner(problem)
@@ -226,7 +230,16 @@ class ProximalPoint(Method):
         return Fallback(solver, in_the_end)
 
 
-def default_inner(problem: Problem) -> str:
+def is_the_default(problem: Problem) -> bool:
+    """Whether `minimize` prefers this method to the bundle method."""
+    return _needs_no_cuts(problem) or not why_not_lasso(problem)
+
+
+def _needs_no_cuts(problem: Problem) -> bool:
+    return takes_splitting(problem) or takes_one_conic_solve(problem)
+
+
+def _default_inner(problem: Problem) -> str:
     if not why_not_lasso(problem):
         return "semismooth"
     return "bundle" if why_not_smooth(problem, "newton") else "newton"

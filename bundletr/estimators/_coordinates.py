@@ -7,6 +7,8 @@ from scipy import sparse
 
 from ._samples import Array, Matrix, Samples
 
+_FIRST_ROWS = 20  # in which most columns show that they are not constant
+
 
 class Coordinates:
     """Centred data of about unit size, and the way back from the solver's variables.
@@ -23,10 +25,11 @@ class Coordinates:
         self.features, self.size = rows.shape[1], rows.shape[1] + has_intercept
         self._level = _median(targets, weights) if has_intercept else 0.0
         self._centres = _centres(rows, weights) if has_intercept else np.zeros(self.features)
-        rows, targets = _shifted(rows, self._centres), targets - self._level
+        design, targets = _design(rows, self._centres, has_intercept), targets - self._level
         self.target_unit = float(_power_of_two(_typical_size(targets, weights)))
-        self.units = _power_of_two(allowed_units(self.target_unit / _spreads(rows, weights)))
-        design = _design(rows, self.units / self.target_unit, has_intercept)
+        spreads = _spreads(design, weights, self.features)
+        self.units = _power_of_two(allowed_units(self.target_unit / spreads))
+        _scale_columns(design, self.padded(self.units / self.target_unit, 1.0))
         self.samples = Samples(design, targets / self.target_unit, weights)
 
     def padded(self, per_feature: Array, for_intercept: float = 0.0) -> Array:
@@ -35,6 +38,10 @@ class Coordinates:
 
     def coef(self, variables: Array) -> Array:
         return variables[: self.features] * self.units + 0.0  # the sum turns -0.0 into 0.0
+
+    def variables(self, coef: Array, intercept: float) -> Array:
+        centred = intercept - self._level + self._centres @ coef
+        return self.padded(coef / self.units, centred / self.target_unit)
 
     def intercept(self, variables: Array) -> float:
         centred = self.target_unit * variables[self.features :].sum()
@@ -55,26 +62,24 @@ def _centres(rows: Matrix, weights: Array) -> Array:
     """The column means, exact for a constant column; 0 for a sparse column that holds a zero."""
     if not sparse.issparse(rows):
         means = weights @ rows
-        return np.where((rows == rows[0]).all(axis=0), rows[0], means)
+        alike = np.flatnonzero((rows[:_FIRST_ROWS] == rows[0]).all(axis=0))
+        constant = alike[(rows[:, alike] == rows[0, alike]).all(axis=0)]
+        means[constant] = rows[0, constant]
+        return means
     is_full = np.bincount(rows.indices, minlength=rows.shape[1]) == rows.shape[0]
     is_constant = (rows.min(axis=0).toarray() == (largest := rows.max(axis=0).toarray())).ravel()
     return np.where(is_constant, largest.ravel(), weights @ rows) * is_full
 
 
-def _shifted(rows: Matrix, centres: Array) -> Matrix:
-    if not sparse.issparse(rows):
-        return rows - centres
-    entries = rows.data - centres[rows.indices]
-    return sparse.csr_array((entries, rows.indices, rows.indptr), rows.shape)
-
-
-def _spreads(rows: Matrix, weights: Array) -> Array:
-    """The root mean square of each column; a zero column gets that of the widest."""
+def _spreads(design: Matrix, weights: Array, features: int) -> Array:
+    """The root mean square of each feature's column; a zero column gets that of the widest."""
     with np.errstate(over="ignore"):
-        if sparse.issparse(rows):
-            squares = weights @ rows.power(2)
+        if sparse.issparse(design):
+            squares = (weights @ design.power(2))[:features]
+        elif np.all(weights == weights[0]):
+            squares = weights[0] * np.einsum("ij,ij->j", design, design)[:features]
         else:
-            squares = np.einsum("i,ij,ij->j", weights, rows, rows)
+            squares = np.einsum("i,ij,ij->j", weights, design, design)[:features]
     if not np.isfinite(squares).all():
         raise ValueError("X has entries whose squares overflow; rescale it")
     return np.sqrt(np.where(squares > 0, squares, squares.max() or 1.0))
@@ -84,13 +89,21 @@ def _power_of_two(sizes: Array | float) -> Array:
     return np.ldexp(1.0, np.rint(np.log2(sizes)).astype(int))
 
 
-def _design(rows: Matrix, factors: Array, has_intercept: bool) -> Matrix:
-    """Scaled columns, and then one of ones for an intercept."""
+def _design(rows: Matrix, centres: Array, has_intercept: bool) -> Matrix:
+    """Centred columns, and then one of ones for an intercept. This is the one copy of the data."""
     count, features = rows.shape
     if sparse.issparse(rows):
+        entries = (rows.data - centres[rows.indices], rows.indices, rows.indptr)
         ones = sparse.csr_array(np.ones((count, int(has_intercept))))
-        return sparse.hstack([rows @ sparse.diags_array(factors), ones], format="csr")
-    design = np.empty((count, features + has_intercept))
-    np.multiply(rows, factors, out=design[:, :features])
+        return sparse.hstack([sparse.csr_array(entries, rows.shape), ones], format="csr")
+    design = np.empty_like(rows, shape=(count, features + has_intercept))
+    np.subtract(rows, centres, out=design[:, :features])
     design[:, features:] = 1.0
     return design
+
+
+def _scale_columns(design: Matrix, factors: Array) -> None:
+    if sparse.issparse(design):
+        design.data *= factors[design.indices]
+    else:
+        design *= factors

@@ -1,32 +1,59 @@
-"""The weighted mean losses, as terms."""
+"""The weighted mean losses, as terms in the solver's variables and in the unit of its targets."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import ClassVar
+from typing import ClassVar, Protocol
 
 import numpy as np
 from scipy import sparse
 
+import bundletr
 from bundletr import SquaredLoss, Sum, Term
 
-from ._samples import Array, Samples
+from ._samples import Array, Matrix, Samples
 
 _BLOCKS = 20  # more blocks save rounds, but make each round's QP dearer
-_OUTLIER = 100.0  # the size of an outlier, where that of a typical target is 1
+
+
+class Loss(Protocol):
+    degree: ClassVar[int]  # the power of the targets' unit that the loss is in
+
+    @property
+    def delta(self) -> float:
+        """The size of the residual from which the loss is linear."""
+
+    def term(self, samples: Samples, target_unit: float) -> Term: ...
 
 
 class Squared:
     """Half the square of the residual."""
 
     degree: ClassVar[int] = 2
+    delta = math.inf
 
-    def term(self, samples: Samples) -> Term:
+    def term(self, samples: Samples, target_unit: float) -> Term:
         rows, targets, weights = samples
         if np.all(weights == weights[0]):
             return float(weights[0]) * SquaredLoss(rows, targets)
         roots = np.sqrt(weights)
-        return SquaredLoss(sparse.diags_array(roots) @ rows, roots * targets)
+        return SquaredLoss(_scaled(rows, roots), roots * targets)
+
+
+@dataclass(frozen=True)
+class Huber:
+    """The same up to `delta`, and linear beyond."""
+
+    degree: ClassVar[int] = 2
+
+    delta: float
+
+    def term(self, samples: Samples, target_unit: float) -> Term:
+        rows, targets, weights = samples
+        roots = np.sqrt(weights)
+        loss = bundletr.Huber(roots * self.delta / target_unit)
+        return loss.of(_scaled(rows, roots), roots * targets)
 
 
 @dataclass(frozen=True)
@@ -34,29 +61,36 @@ class Pinball:
     """The distance from the fit, at one price for a target above it and another for one below."""
 
     degree: ClassVar[int] = 1
+    delta = 0.0
 
     above: float
     below: float
 
-    def term(self, samples: Samples) -> Term:
+    def term(self, samples: Samples, target_unit: float) -> Term:
+        (rows, targets, weights), total = samples, self.above + self.below
+        loss = total * bundletr.Pinball(self.below / total)
+        return loss.of(_scaled(rows, weights), weights * targets)
+
+
+class PinballByCuts(Pinball):
+    """The same as black boxes. Beside a subtracted term, cuts prove a tight tolerance best."""
+
+    def term(self, samples: Samples, target_unit: float) -> Term:
         count = len(samples.targets)
         edges = np.linspace(0, count, min(_BLOCKS, count) + 1).astype(int)
         blocks = (Samples(*(part[start:end] for part in samples)) for start, end in pairwise(edges))
         return Sum(map(self._oracle, blocks))
 
     def _oracle(self, block: Samples) -> Callable[[Array], tuple[float, Array]]:
-        """The loss less a constant: that of the far part of outliers, which would loosen `tol`."""
-        rows, targets, weights = block
-        columns, near = rows.T, targets.clip(-_OUTLIER, _OUTLIER)
-        far = targets - near
-        far_slopes = weights * self._slopes(-far)
+        (rows, targets, weights), columns = block, block.rows.T
 
         def value_and_subgradient(variables: Array) -> tuple[float, Array]:
-            fit = rows @ variables
-            slopes = weights * self._slopes(fit - targets)
-            return float(slopes @ (fit - near) + (far_slopes - slopes) @ far), columns @ slopes
+            excess = rows @ variables - targets
+            slopes = weights * (self.below * (excess > 0) - self.above * (excess < 0))
+            return float(slopes @ excess), columns @ slopes
 
         return value_and_subgradient
 
-    def _slopes(self, excess: Array) -> Array:
-        return self.below * (excess > 0) - self.above * (excess < 0)
+
+def _scaled(rows: Matrix, factors: Array) -> Matrix:
+    return sparse.diags_array(factors) @ rows

@@ -12,20 +12,19 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from bundletr import MCP, SCAD, BundleTrustRegion, Result, Status, minimize
+from bundletr import MCP, SCAD, Result, Status, minimize
 
 from ._coordinates import Coordinates
-from ._losses import Pinball, Squared
+from ._losses import Huber, Loss, Pinball, PinballByCuts, Squared
 from ._penalties import ElasticNet, Folded, Grouped, Penalty
 from ._restrictions import scaled_bounds, scaled_constraints
 from ._samples import Array, weighted_samples
 
-_LOSSES = ("squared_error", "absolute_error", "quantile")
+_LOSSES = ("squared_error", "absolute_error", "quantile", "huber")
 _PENALTIES = ("l1", "elasticnet", "group", "scad", "mcp")
 _SPARSE_FORMATS = ("csr", "csc")
-# The objective is flat near its minimum, so good coefficients take a tight tolerance. Cuts with
-# groups cannot reliably prove the tighter one.
-_TOL, _TOL_FOR_CUTS_WITH_GROUPS = 1e-10, 1e-8
+_TOL = 1e-10  # the objective is flat near its minimum, so good coefficients take a tight tolerance
+_OUTLIER = 100.0  # the size of an outlier, where that of a typical target is 1
 
 
 class SparseRegressor(RegressorMixin, BaseEstimator):
@@ -38,15 +37,17 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
     ----------
     alpha : float
         The weight of the penalty, at least 0.
-    loss : {"squared_error", "absolute_error", "quantile"}
-        ``r**2 / 2`` as in ``Lasso``; ``abs(r)``; or ``max(quantile * r, (quantile - 1) * r)`` as
-        in ``QuantileRegressor``.
+    loss : {"squared_error", "absolute_error", "quantile", "huber"}
+        ``r**2 / 2`` as in ``Lasso``; ``abs(r)``; ``max(quantile * r, (quantile - 1) * r)`` as in
+        ``QuantileRegressor``; or ``scipy.special.huber(delta, r)``.
     penalty : {"l1", "elasticnet", "group", "scad", "mcp"}
         ``alpha * sum(abs(coef))``; `l1_ratio` times that plus ``1 - l1_ratio`` times
         ``alpha * sum(coef**2) / 2``; ``alpha * sum(norm(coef[g]) for g in groups)``;
         ``SCAD(alpha, gamma)``; or ``MCP(alpha, gamma)``. The last two give a stationary point.
     quantile : float
         Between 0 and 1, for ``loss="quantile"``.
+    delta : float
+        Positive, for ``loss="huber"``: the size of the residual from which the loss is linear.
     l1_ratio : float
         From 0 to 1, for ``penalty="elasticnet"``.
     groups : sequence of sequences of int, optional
@@ -61,10 +62,11 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
     constraints : LinearConstraint or a sequence of them, optional
         On the coefficients, with a column for each feature.
     tol : float, optional
-        The relative error allowed in the objective, as in `minimize`. By default 1e-10, or 1e-8
-        for the group penalty with the absolute or quantile loss.
+        The relative error allowed in the objective, as in `minimize`. By default 1e-10.
     max_iter : int, optional
         The most iterations of the solver. By default as in `minimize`.
+    warm_start : bool
+        If true, `fit` starts from the coefficients of the last fit, where they are as many.
 
     Attributes
     ----------
@@ -91,6 +93,7 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
         loss: str = "squared_error",
         penalty: str = "l1",
         quantile: float = 0.5,
+        delta: float = 1.35,
         l1_ratio: float = 0.5,
         groups: Collection[Iterable[int]] | None = None,
         gamma: float | None = None,
@@ -99,11 +102,13 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
         constraints: Any = None,
         tol: float | None = None,
         max_iter: int | None = None,
+        warm_start: bool = False,
     ) -> None:
         self.alpha = alpha
         self.loss = loss
         self.penalty = penalty
         self.quantile = quantile
+        self.delta = delta
         self.l1_ratio = l1_ratio
         self.groups = groups
         self.gamma = gamma
@@ -112,6 +117,7 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
         self.constraints = constraints
         self.tol = tol
         self.max_iter = max_iter
+        self.warm_start = warm_start
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:  # noqa: N803
         """Find the coefficients and the intercept.
@@ -169,6 +175,10 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
         rows = validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
         return rows @ self.coef_ + self.intercept_
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle may lack the parameters that were added since."""
+        super().__setstate__({**vars(SparseRegressor()), **state})
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
@@ -178,6 +188,8 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
         _require_choice(self.loss, "loss", _LOSSES)
         _require_choice(self.penalty, "penalty", _PENALTIES)
         _require_choice(self.fit_intercept, "fit_intercept", (True, False))
+        _require_choice(self.warm_start, "warm_start", (True, False))
+        _require_within(self.delta, "delta", 0, math.inf)
         _require_within(self.alpha, "alpha", 0, math.inf, closed=True)
         _require_within(self.quantile, "quantile", 0, 1)
         _require_within(self.l1_ratio, "l1_ratio", 0, 1, closed=True)
@@ -189,6 +201,7 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
     def _warn_of_unused_parameters(self) -> None:
         is_used = {
             "quantile": self.loss == "quantile",
+            "delta": self.loss == "huber",
             "l1_ratio": self.penalty == "elasticnet",
             "groups": self.penalty == "group",
             "gamma": self.penalty in ("scad", "mcp"),
@@ -200,12 +213,15 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
                 choice = f"loss={self.loss!r} and penalty={self.penalty!r}"
                 warnings.warn(f"{name} has no effect with {choice}", UserWarning, stacklevel=3)
 
-    def _loss(self) -> Squared | Pinball:
+    def _loss(self) -> Loss:
         if self.loss == "squared_error":
             return Squared()
+        if self.loss == "huber":
+            return Huber(float(self.delta))
+        pinball = PinballByCuts if self.penalty in ("scad", "mcp") else Pinball
         if self.loss == "absolute_error":
-            return Pinball(1.0, 1.0)
-        return Pinball(float(self.quantile), 1 - float(self.quantile))
+            return pinball(1.0, 1.0)
+        return pinball(float(self.quantile), 1 - float(self.quantile))
 
     def _penalty(self, features: int) -> Penalty:
         alpha = float(self.alpha)
@@ -218,28 +234,32 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
         share = float(self.l1_ratio) if self.penalty == "elasticnet" else 1.0
         return ElasticNet(alpha * share, alpha * (1 - share))
 
-    def _solve(self, loss: Squared | Pinball, penalty: Penalty, coordinates: Coordinates) -> Result:
-        loss_unit = coordinates.target_unit**loss.degree
-        method, default_tol = _method_and_tol(loss, penalty)
-        return minimize(
-            loss.term(coordinates.samples) + penalty.term(coordinates) / loss_unit,
+    def _solve(self, loss: Loss, penalty: Penalty, coordinates: Coordinates) -> Result:
+        """Outliers would loosen `tol`. Clipping them changes nothing while the fit stays away."""
+        samples, unit, start = (
+            coordinates.samples,
+            coordinates.target_unit,
             np.zeros(coordinates.size),
-            method=method,
-            bounds=scaled_bounds(self.bounds, coordinates),
-            constraints=scaled_constraints(self.constraints, coordinates),
-            tol=default_tol if self.tol is None else self.tol,
-            maxiter=self.max_iter,
-            progress=False,
         )
-
-
-def _method_and_tol(
-    loss: Squared | Pinball, penalty: Penalty
-) -> tuple[BundleTrustRegion | None, float]:
-    if isinstance(loss, Pinball) and isinstance(penalty, Grouped):
-        # Here the full metric saves few rounds, and makes each far dearer.
-        return BundleTrustRegion(metric="diagonal"), _TOL_FOR_CUTS_WITH_GROUPS
-    return None, _TOL
+        if self.warm_start and len(getattr(self, "coef_", ())) == coordinates.features:
+            start = coordinates.variables(self.coef_, self.intercept_)
+        limit = _OUTLIER
+        while True:
+            near = samples.targets.clip(-limit - loss.delta / unit, limit + loss.delta / unit)
+            result = minimize(
+                loss.term(samples._replace(targets=near), unit)
+                + penalty.term(coordinates) / unit**loss.degree,
+                start,
+                bounds=scaled_bounds(self.bounds, coordinates),
+                constraints=scaled_constraints(self.constraints, coordinates),
+                tol=_TOL if self.tol is None else self.tol,
+                maxiter=self.max_iter,
+                progress=False,
+            )
+            outliers = samples.rows[np.flatnonzero(near != samples.targets)]
+            if not (result.success and np.any(np.abs(outliers @ result.x) > limit / 2)):
+                return result
+            limit *= _OUTLIER
 
 
 def _report_failure(result: Result) -> None:

@@ -10,7 +10,7 @@ from .systems import Solve, System
 
 _RUN = 20  # steps between two tests
 _RELAXATION = 1.7
-_FIRST_STIFFNESS = 1.0
+_FIRST_STIFFNESS = 4.0
 _IMBALANCE, _MOST_CHANGE, _MOST_CHANGES = 3.0, 10.0, 20  # of the stiffness; each costs a factor
 _LONG_STEP = 1e6  # of the proximal term, which only keeps the system regular
 _ACCURACY = 1e-2  # of an iterative solve for the next move

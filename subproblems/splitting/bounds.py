@@ -49,7 +49,7 @@ def proof_of(split: Split, iterate: Iterate) -> Proof:
 
 
 def _bonus(split: Split, iterate: Iterate, fraction: float) -> float:
-    """How far the tangents with this fraction of the slopes lie above that fraction of their own."""
+    """How far the tangents with a fraction of the slopes lie above that fraction of their own."""
     bonus = 0.0
     for term, z, y in zip(split.costs, iterate.points, iterate.slopes, strict=False):
         if 0 < fraction < 1 and term.atom.has("conjugate"):

@@ -1,5 +1,6 @@
 """SparseRegressor against scikit-learn's checks and estimators, and against Clarabel."""
 
+import pickle
 import subprocess
 import sys
 import tracemalloc
@@ -21,7 +22,7 @@ from sklearn.utils.estimator_checks import check_estimator
 
 from bundletr.estimators import SparseRegressor
 
-LOSSES = ["squared_error", "absolute_error", "quantile"]
+LOSSES = ["squared_error", "absolute_error", "quantile", "huber"]
 DIABETES = load_diabetes(return_X_y=True, scaled=False)
 CANCER = load_breast_cancer(return_X_y=True)
 PRECISE = {"tol": 1e-13, "max_iter": 100_000}
@@ -40,6 +41,8 @@ def some_weights(count):
 def mean_loss(model, residuals):
     if model.loss == "squared_error":
         return cp.sum_squares(residuals) / (2 * residuals.size)
+    if model.loss == "huber":
+        return cp.sum(cp.huber(residuals, model.delta)) / (2 * residuals.size)
     above = cp.sum(cp.pos(residuals)) / residuals.size
     below = cp.sum(cp.neg(residuals)) / residuals.size
     if model.loss == "absolute_error":
@@ -172,10 +175,34 @@ def test_units_offsets_and_constant_columns_change_nothing(loss, form):
     assert_allclose(model.predict(form(raw)), 1e-9 * clean.predict(x), rtol=1e-5)
 
 
-def test_the_size_of_an_outlier_does_not_move_a_quantile_fit():
+def test_a_fit_may_pass_through_a_far_target():
+    x, y = planted(50, 4)
+    x[0], y[0] = [1e5, 0, 0, 0], 3e5
+    model = SparseRegressor(0.05, loss="absolute_error").fit(x, y)
+    assert_is_minimum(model, x, y, lambda coef: 0.05 * cp.norm1(coef))
+    assert model.predict(x[:1]) == pytest.approx(3e5)
+
+
+def test_a_warm_start_saves_iterations():
+    x, y = planted(100, 400)
+    model = SparseRegressor(0.02, warm_start=True).fit(x, y)
+    cold = model.n_iter_
+    assert model.fit(x, y).n_iter_ < cold
+    assert_same_fit(model.set_params(alpha=0.03).fit(x, y), Lasso(0.03, **PRECISE).fit(x, y))
+    assert model.fit(x[:, :5], y).coef_.shape == (5,)
+
+
+def test_a_pickle_without_the_newer_parameters_opens():
+    model = SparseRegressor(0.1)
+    del model.delta, model.warm_start
+    assert pickle.loads(pickle.dumps(model)).get_params() == SparseRegressor(0.1).get_params()
+
+
+@pytest.mark.parametrize("loss", ["absolute_error", "huber"])
+def test_the_size_of_an_outlier_does_not_move_a_robust_fit(loss):
     x, y = planted(101, 6)
     near, far = (
-        SparseRegressor(0.05, loss="absolute_error").fit(x, np.append(outlier, y[1:]))
+        SparseRegressor(0.05, loss=loss).fit(x, np.append(outlier, y[1:]))
         for outlier in (1e2, 1e12)
     )
     assert_same_fit(far, near)
@@ -237,7 +264,8 @@ def test_infeasible_constraints_raise(loss, penalty):
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
-        ({"loss": "huber"}, ValueError, "loss is 'huber'.*'quantile'"),
+        ({"loss": "hinge"}, ValueError, "loss is 'hinge'.*'quantile'"),
+        ({"loss": "huber", "delta": 0}, ValueError, "delta is 0"),
         ({"penalty": None}, ValueError, "penalty is None"),
         ({"fit_intercept": "no"}, ValueError, "fit_intercept is 'no'"),
         ({"alpha": -1}, ValueError, "alpha is -1"),
