@@ -21,6 +21,7 @@ from subproblems.splitting import (
     AcceleratedGradient,
     AlternatingDirections,
     Engine,
+    InteriorPoint,
     Iterate,
     Proof,
     ProximalMultipliers,
@@ -32,10 +33,17 @@ from subproblems.splitting import (
 from .lasso.proximal_newton import ProximalNewton
 
 _FEW_VARIABLES = 100  # up to here the bundle method takes a user's prox, in any units
+_FOR_INTERIOR_POINTS = 200  # from here they take far fewer linear systems than semismooth steps
 _MANY_VARIABLES = 4000  # from here one sparse factor beats a new one for each Newton step
 _RADIUS = 1e3  # of the certified region, in lengths of each variable
 _CLOSER = 0.7  # the factor by which the gap must fall to count as progress
-_PATIENCE = {"newton": 8, "multipliers": 12, "admm": 30, "gradient": 100}  # in iterations
+_PATIENCE = {
+    "newton": 8,
+    "multipliers": 12,
+    "interior": 12,
+    "admm": 30,
+    "gradient": 100,
+}  # in iterations
 _BY_THE_GAP = Stop(
     Status.OPTIMAL, "The duality gap shows the value to be within tol of the optimum."
 )
@@ -65,15 +73,21 @@ def _engines(split: Split, problem: Problem) -> list[tuple[str, Engine]]:
     if not all(term.atom.has("stiffness") for term in split.terms):
         first = [("gradient", AcceleratedGradient())] * AcceleratedGradient.takes(split)
         return [*first, ("admm", AlternatingDirections())]
-    last = ("multipliers", ProximalMultipliers())
+    engines: list[tuple[str, Engine]] = [("multipliers", ProximalMultipliers())]
     if ProximalNewton.takes(split):
-        return [("newton", ProximalNewton(problem.constraints)), last]
+        return [("newton", ProximalNewton(problem.constraints)), *engines]
+    if InteriorPoint.takes(split):
+        is_first = split.n > _FOR_INTERIOR_POINTS
+        engines.insert(0 if is_first else 1, ("interior", InteriorPoint()))
+    if split.n > _MANY_VARIABLES and _is_denoising_on_a_grid(split):
+        engines.insert(0, ("admm", AlternatingDirections()))
+    return engines
+
+
+def _is_denoising_on_a_grid(split: Split) -> bool:
     is_sparse = split.smooth.is_sparse and all(sparse.issparse(t.map.matrix) for t in split.terms)
-    is_denoising = is_sparse and split.convexity.all() and not split.has_rows
     has_a_grid = any(term.map.shape[0] > 1.5 * split.n for term in split.costs)
-    if is_denoising and has_a_grid and split.n > _MANY_VARIABLES:
-        return [("admm", AlternatingDirections()), last]
-    return [last]
+    return bool(is_sparse and has_a_grid and split.convexity.all() and not split.has_rows)
 
 
 class SplittingSteps:

@@ -40,7 +40,7 @@ class Coordinates:
         return variables[: self.features] * self.units + 0.0  # the sum turns -0.0 into 0.0
 
     def variables(self, coef: Array, intercept: float) -> Array:
-        centred = intercept - self._level + self._centres @ coef
+        centred = intercept - self._level + float(self._centres @ coef)
         return self.padded(coef / self.units, centred / self.target_unit)
 
     def intercept(self, variables: Array) -> float:

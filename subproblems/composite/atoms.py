@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from subproblems.linalg import EPS, Array, Mask, Matrix, length, or_one
+from subproblems.linalg import EPS, Array, Mask, Matrix, length, or_one, support
 
 from .norms import Box, Norms
 
@@ -136,6 +136,9 @@ class Kinked(Atom):
         v = v - self.at
         return Stiffness(((-step * self.left < v) & (v < step * self.right)).astype(float))
 
+    def conjugate(self, y: Array) -> float:
+        return self.at * float(y.sum())
+
     def dual_norm(self, y: Array) -> float:
         limits, sizes = np.where(y > 0, self.right, self.left), np.abs(y)
         is_beyond_any = self.at or np.any((limits == 0) & (sizes > 0))
@@ -171,6 +174,9 @@ class Within(Atom):
 
     def stiffness(self, v: Array, step: Steps) -> Stiffness:
         return Stiffness(self.is_on_a_kink(self.box.clip(v)).astype(float))
+
+    def conjugate(self, y: Array) -> float:
+        return support(y, self.box.lower, self.box.upper)
 
     def is_on_a_kink(self, z: Array) -> Mask:
         return (z == self.box.lower) | (z == self.box.upper)

@@ -45,6 +45,9 @@ class Mapped:
     def slope_at(self, z: Array) -> Array:
         return self.weight * self.atom.subgradient(z)
 
+    def conjugate(self, slope: Array) -> float:
+        return self.weight * self.atom.conjugate(slope / self.weight)
+
     def stiffness(self, v: Array, step: Steps) -> Stiffness:
         return self.atom.stiffness(v, self.weight * step)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from subproblems.composite import Mapped
 from subproblems.linalg import EPS, Array, length
 
 from .statement import Iterate, Split
@@ -31,7 +32,7 @@ def proof_of(split: Split, iterate: Iterate) -> Proof:
     x, (of_quadratics, gradient) = iterate.x, split.smooth.evaluate(iterate.x)
     heights, pulls = [], []
     for term, z, y in zip(split.terms, iterate.points, iterate.slopes, strict=True):
-        heights.append(term.at(z) + float(y @ (term.map(x) - z)))
+        heights.append(_tangent(term, z, y, term.map(x)))
         pulls.append(term.map.pull(y))
     height, slope = of_quadratics + sum(heights), sum(pulls, gradient)
     sizes = sum(map(np.abs, pulls), split.known.slope_sizes(x, height))
@@ -48,14 +49,18 @@ def proof_of(split: Split, iterate: Iterate) -> Proof:
     return Proof(x, height, slope, unsettled, max(bounds))
 
 
+def _tangent(term: Mapped, z: Array, slope: Array, at: Array) -> float:
+    """The height of the one with this slope. Without a conjugate, z must be where it touches."""
+    if term.atom.has("conjugate"):
+        return float(slope @ at) - term.conjugate(slope)
+    return term.at(z) + float(slope @ (at - z))
+
+
 def _bonus(split: Split, iterate: Iterate, fraction: float) -> float:
     """How far the tangents with a fraction of the slopes lie above that fraction of their own."""
-    bonus = 0.0
-    for term, z, y in zip(split.costs, iterate.points, iterate.slopes, strict=False):
-        if 0 < fraction < 1 and term.atom.has("conjugate"):
-            conjugate = term.weight * term.atom.conjugate(fraction * y / term.weight)
-            bonus += fraction * (float(y @ z) - term.at(z)) - conjugate
-    return bonus
+    pairs = zip(split.costs, iterate.slopes, strict=False)
+    curved = [(term, y) for term, y in pairs if term.is_smooth and term.atom.has("conjugate")]
+    return sum(fraction * term.conjugate(y) - term.conjugate(fraction * y) for term, y in curved)
 
 
 def _least(split: Split) -> float:

@@ -16,7 +16,10 @@ from subproblems.polyhedron import Polyhedron
 
 
 class Iterate(NamedTuple):
-    """A point, and for each term a subgradient at some z. At a solution z is ``A @ x - b``."""
+    """A point, and for each term a subgradient at some z. At a solution z is ``A @ x - b``.
+
+    A term with a conjugate may have any slope in the domain of that.
+    """
 
     x: Array
     points: tuple[Array, ...]

@@ -23,8 +23,8 @@ Solve = Callable[[Array], Array]
 _ALWAYS_DENSE, _MOST_DENSE = 200, 4000  # variables
 _FILL = 12  # entries of a sparse Gram matrix for each of its root, beyond which it is not formed
 _LONG_ROW, _MOST_LONG_ROWS = 50, 200  # entries; so few such rows are kept out of a sparse factor
-_JITTER = 1e-13  # of the diagonal, which lets a nearly singular matrix be factored
-_MOST_ITERATIONS = 400
+_JITTER = 1e-15  # of the diagonal, which lets a nearly singular matrix be factored
+_MOST_ITERATIONS, _MOST_IF_FACTORED = 400, 30
 
 
 class System:
@@ -46,7 +46,7 @@ class System:
         x, residual = np.zeros(len(right)), right.copy()
         direction = self.approximate(residual)
         first = size = float(residual @ direction)
-        for _ in range(_MOST_ITERATIONS):
+        for _ in range(_MOST_IF_FACTORED if self.is_factored else _MOST_ITERATIONS):
             check_time()
             product = self.times(direction)
             if not (curvature := float(direction @ product)) > 0:

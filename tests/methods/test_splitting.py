@@ -80,7 +80,7 @@ def test_zeros_are_exact_and_the_gap_is_proven(kind):
         assert np.array_equal(np.diff(result.x) == 0, np.abs(np.diff(x.value)) < 1e-6)
 
 
-@pytest.mark.parametrize(("side", "kind"), [(12, "multipliers"), (70, "admm")])
+@pytest.mark.parametrize(("side", "kind"), [(12, "multipliers"), (20, "interior"), (70, "admm")])
 def test_a_denoised_image_has_flat_pieces(side, kind):
     """The mean of each half moves toward the other by the weight times the edge over the area."""
     image = np.zeros((side, side))
@@ -163,6 +163,25 @@ def test_beside_cuts_a_prox_costs_calls_by_the_cuts():
     assert len(calls) < result.nfev * n / 4
 
 
+@pytest.mark.parametrize("weight", [10, 1000])
+def test_a_long_trend_filter(weight):
+    n = 2000
+    b = np.abs(np.linspace(-1, 2, n)) + 0.1 * np.random.default_rng(0).normal(size=n)
+    bends, x = term_problems.differences(n - 1) @ term_problems.differences(n), cp.Variable(n)
+    result = bt.minimize(bt.SquaredLoss(sparse.eye_array(n), b) + bt.L1(weight).of(bends), b)
+    assert_optimal(result, clarabel(cp.sum_squares(x - b) / 2 + weight * cp.norm1(bends @ x)))
+    assert result.nit <= 40
+
+
+@pytest.mark.parametrize("seed", [2, 4, 7, 10, 15, 16, 20, 23, 32, 36, 42, 47, 60])
+def test_interior_points_in_mixed_units(seed, monkeypatch):
+    monkeypatch.setattr("bundletr._methods.splitting._FOR_INTERIOR_POINTS", 0)
+    problem = case(seed)
+    result = bt.minimize(problem.objective, problem.x0, **problem.keywords)
+    assert_right(result, problem)
+    assert result.history["kind"][0] == "interior"
+
+
 def test_a_large_operator():
     n = 1500
     b = np.repeat([0.0, 2.0, -1.0], n // 3) + 0.1 * np.sin(np.arange(n) ** 2)
@@ -189,7 +208,9 @@ def test_sparse_matrices_stay_sparse():
 def test_multipliers():
     a, b = regression(30, 6)
     x, total = cp.Variable(6), LinearConstraint(np.ones(6), 1, 1)
-    result = bt.minimize(bt.Huber(1.0).of(a, b), np.zeros(6), bounds=(-1, 1), constraints=total)
+    result = bt.minimize(
+        bt.Huber(1.0).of(a, b), np.zeros(6), bounds=(-1, 1), constraints=total, tol=1e-10
+    )
     limits = [cp.sum(x) == 1, x <= 1, x >= -1]
     assert_optimal(result, clarabel(cp.sum(cp.huber(a @ x - b)) / 2, limits))
     assert result.multipliers[0] == pytest.approx(limits[0].dual_value, abs=1e-3)
@@ -206,16 +227,18 @@ def test_infeasible_and_unbounded_problems_are_no_success():
     assert result.status is bt.Status.UNBOUNDED
 
 
-@pytest.mark.parametrize("kind", ["newton", "multipliers", "gradient", "admm"])
+@pytest.mark.parametrize("kind", ["newton", "multipliers", "interior", "gradient", "admm"])
 def test_a_checkpoint_resumes_exactly(kind, tmp_path):
-    a, b = regression(40, 16)
+    side = 15 if kind == "interior" else 4
+    a, b = regression(40, side**2)
     objective = {
         "newton": bt.Logistic().of(a) + bt.L1(),
         "multipliers": bt.Pinball(0.3).of(a, b) + bt.TotalVariation(),
+        "interior": bt.Hinge().of(a) + bt.L1(),
         "gradient": bt.SquaredLoss(a, b) + bt.Norm("nuc"),
         "admm": bt.L1().of(a, b) + bt.Norm("nuc"),
     }[kind]
-    x0, path = np.ones((4, 4)), tmp_path / "run.ckpt"
+    x0, path = np.ones((side, side)), tmp_path / "run.ckpt"
     whole = bt.minimize(objective, x0)
     assert not bt.minimize(objective, x0, maxiter=2, checkpoint=path).success
     resumed = bt.minimize(objective, x0, checkpoint=path)
