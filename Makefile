@@ -29,6 +29,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/sums.py
 	$(BIN)/python benchmarks/lasso.py
+	$(BIN)/python benchmarks/terms.py
 	$(BIN)/python benchmarks/decomposition.py
 	$(BIN)/python benchmarks/inexact.py
 	$(BIN)/python benchmarks/stochastic.py

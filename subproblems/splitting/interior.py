@@ -1,4 +1,4 @@
-"""Mehrotra's (1992) predictor-corrector steps, for quadratics and terms with one kink or two limits.
+"""Mehrotra's (1992) predictor-corrector steps, for quadratics and terms with a kink or limits.
 
 Semismooth Newton steps free one kink at a time along a chain of differences, as in a trend filter.
 An interior point moves them all at once (Kim, Koh, Boyd and Gorinevsky 2009).
@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from subproblems.composite import Kinked, Mapped, Steps, Stiffness, Within
-from subproblems.linalg import Array, or_one
+from subproblems.linalg import Array, Mask, or_one
 
 from .statement import Iterate, Split
 from .systems import System
@@ -26,7 +26,7 @@ class _Pairs(NamedTuple):
     """Of one term: a variable between two limits, and the two parts of its multiplier.
 
     For limits, that variable is z and the multiplier is the slope. For a kink it is the slope, and
-    the multiplier is z less the kink. Each array has a row for the upper limit and one for the lower.
+    the multiplier is z less the kink. The slacks and parts have a row for each limit, upper first.
     """
 
     inner: Array
@@ -56,7 +56,11 @@ class InteriorPoint:
             self._slopes = list(map(_first_slope, terms, self._pairs))
         newton = _Newton(split, x, self._pairs, self._slopes)
         mean = _mean_product(self._pairs)
-        predictor = newton.direction([0.0] * len(terms))
+        predictor = newton.direction([0 * pairs.parts for pairs in self._pairs])
+        are_closing = [
+            move.slacks < -now.slacks / 2
+            for now, move in zip(self._pairs, predictor.pairs, strict=True)
+        ]
         reached = _moved(
             self._pairs, predictor.pairs, min(_longest(self._pairs, predictor.pairs), 1.0)
         )
@@ -66,11 +70,8 @@ class InteriorPoint:
         self._pairs = _moved(self._pairs, way.pairs, fraction)
         self._slopes = [y + fraction * dy for y, dy in zip(self._slopes, way.slopes, strict=True)]
         x = x + fraction * way.x
-        slopes = tuple(map(_admissible, terms, self._slopes))
-        points = (
-            t.prox(t.map(x) + s * y, s) for t, s, y in zip(terms, split.steps, slopes, strict=True)
-        )
-        return Iterate(x, tuple(points), slopes), 1
+        points = (_point(term, x, one) for term, one in zip(terms, are_closing, strict=True))
+        return Iterate(x, tuple(points), tuple(map(_admissible, terms, self._slopes))), 1
 
 
 class _Direction(NamedTuple):
@@ -92,7 +93,7 @@ class _Newton:
         parts = list(zip(split.terms, map(Stiffness, self._stiffness), strict=True))
         self._system = System(split, split.metric / _LONG_STEP, parts)
 
-    def direction(self, targets: list[Array] | list[float]) -> _Direction:
+    def direction(self, targets: list[Array]) -> _Direction:
         """Toward these products of the slacks and the parts."""
         split, terms = self._split, self._split.terms
         pushes = [
@@ -138,6 +139,14 @@ def _first_pairs(split: Split, term: Mapped, x: Array, step: Steps) -> _Pairs:
 
 def _first_slope(term: Mapped, pairs: _Pairs) -> Array:
     return pairs.inner if isinstance(term.atom, Kinked) else pairs.parts[0] - pairs.parts[1]
+
+
+def _point(term: Mapped, x: Array, is_closing: Mask) -> Array:
+    """z, on the kink or the limit that it is heading for (El-Bakry, Tapia and Zhang 1994)."""
+    z, (upper, lower) = term.map(x), _limits(term)
+    if isinstance(term.atom, Kinked):
+        return np.where(is_closing.any(axis=0) | (upper == lower), z, term.atom.at)
+    return np.select(list(is_closing), [upper, lower], np.minimum(np.maximum(z, lower), upper))
 
 
 def _admissible(term: Mapped, slope: Array) -> Array:
