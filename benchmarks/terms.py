@@ -17,7 +17,7 @@ import term_problems
 from banded import timed
 from field_problems import documents
 from scipy import sparse
-from sklearn.linear_model import Lasso, LogisticRegression, QuantileRegressor
+from sklearn.linear_model import Lasso, LogisticRegression
 
 import bundletr as bt
 from bundletr.estimators import SparseRegressor
@@ -87,18 +87,15 @@ def completion(seed: int) -> None:
     show("completion-100", "soft-impute", ours, timed(soft_impute, REPEATS)[0])
 
 
-def estimator(rows: int, n: int, alpha: float, loss: str, seed: int) -> None:
-    """Both at their default options."""
+def estimator(rows: int, n: int, alpha: float, shared: float, seed: int) -> None:
+    """Both at their default options, where ours is the more accurate. The columns share a part."""
     rng = np.random.default_rng(seed)
-    x = rng.normal(size=(rows, n))
+    x = rng.normal(size=(rows, n)) + shared * rng.normal(size=(rows, 1))
     y = x[:, :10].sum(axis=1) + rng.standard_t(3, rows)
-    peer = Lasso(alpha) if loss == "squared_error" else QuantileRegressor(alpha=alpha)
-    repeats = REPEATS if loss == "squared_error" else 1
-    ours, theirs = (
-        timed(partial(one.fit, x, y), repeats)[0]
-        for one in (SparseRegressor(alpha, loss=loss), peer)
-    )
-    show(f"SparseRegressor, {rows} x {n}", type(peer).__name__, ours, theirs)
+    models = (SparseRegressor(alpha), Lasso(alpha))
+    ours, theirs = (timed(partial(model.fit, x, y), REPEATS)[0] for model in models)
+    kind = "correlated" if shared else "independent"
+    show(f"SparseRegressor, {rows} x {n}, {kind} columns", "Lasso", ours, theirs)
 
 
 def main() -> None:
@@ -112,9 +109,9 @@ def main() -> None:
         beside_clarabel(f"total variation, {side} x {side}", term_problems.denoising(side, seed))
     logistic(seed)
     completion(seed)
-    estimator(5000, 300, 0.03, "squared_error", seed)
-    estimator(500, 5000, 0.1, "squared_error", seed)
-    estimator(3000, 200, 0.015, "quantile", seed)
+    for shared in (0.0, 0.7):
+        estimator(5000, 300, 0.03, shared, seed)
+        estimator(500, 5000, 0.1, shared, seed)
     for rows, n in [(400, 120), (4000, 1200)][: 1 if is_quick else 2]:
         for kind in REGRESSIONS:
             beside_clarabel(f"{kind}, {rows} x {n}", term_problems.regression(kind, rows, n, seed))

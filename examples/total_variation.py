@@ -1,16 +1,29 @@
-"""Total-variation denoising of a signal with three jumps. The penalty is written in cvxpy."""
+"""Total-variation denoising of an image. Give a file name to save the picture."""
 
-import cvxpy as cp
+import sys
+
 import numpy as np
 from scipy import sparse
 
 import bundletr as bt
 
-signal = np.repeat([0.0, 2.0, -1.0, 1.0], 100)
-noisy = signal + 0.3 * np.random.default_rng(0).normal(size=400)
+rows, columns = np.mgrid[-1:1:96j, -1:1:96j]
+image = 0.9 * (np.hypot(rows + 0.2, columns + 0.3) < 0.5)
+image[55:85, 40:88] = 0.5
+noisy = image + 0.25 * np.random.default_rng(0).normal(size=image.shape)
 
-fit = bt.SquaredLoss(sparse.eye_array(400), noisy)
-result = bt.minimize(fit + 3 * bt.CvxpyTerm(cp.tv), noisy)
+fit = bt.SquaredLoss(sparse.eye_array(image.size), noisy.ravel())
+result = bt.minimize(fit + bt.TotalVariation(0.3), noisy)
 
-print(result.status, "jumps after", np.flatnonzero(np.abs(np.diff(result.x)) > 0.5))
-print(f"error {np.std(noisy - signal):.3f} before, {np.std(result.x - signal):.3f} after")
+print(result.status, "with", len(np.unique(result.x)), "flat pieces")
+print(f"error {np.std(noisy - image):.3f} before, {np.std(result.x - image):.3f} after")
+
+if len(sys.argv) > 1:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.5, 2.7), layout="constrained")
+    pictures = {"original": image, "noisy": noisy, "denoised": result.x}
+    for axes, (title, picture) in zip(figure.subplots(1, 3), pictures.items(), strict=True):
+        axes.imshow(picture, cmap="gray", vmin=-0.1, vmax=1)
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.savefig(sys.argv[1])

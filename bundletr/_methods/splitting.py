@@ -115,8 +115,9 @@ class SplittingSteps:
             return endings.FEASIBILITY_UNKNOWN if feasible is None else endings.INFEASIBLE
         if not (point.is_finite or self._split.known.has_domain):
             raise ValueError("the objective overflows at x0; expected a start where it is finite")
-        first = point.value if point.is_finite else -math.inf
-        self._tolerance = replace(self._tolerance, first_value=first, first_change=self._split.size)
+        size = self._split.size  # which a far start does not raise, so neither does it loosen tol
+        first = min(point.value, problem.objective.constant + size)
+        self._tolerance = replace(self._tolerance, first_value=first, first_change=size)
         self._iterate = self._split.start(x)
         return None
 

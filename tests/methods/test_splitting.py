@@ -205,6 +205,13 @@ def test_sparse_matrices_stay_sparse():
     assert peak < 200 * 8 * n
 
 
+def test_a_far_start_does_not_loosen_tol():
+    a, b = regression(200, 20)
+    x, objective = cp.Variable(20), 1e-4 * bt.Norm(np.inf).of(a, b)
+    result = bt.minimize(objective, np.full(20, 1e5))
+    assert result.fun == pytest.approx(1e-4 * clarabel(cp.norm_inf(a @ x - b)), rel=1.1e-6)
+
+
 def test_multipliers():
     a, b = regression(30, 6)
     x, total = cp.Variable(6), LinearConstraint(np.ones(6), 1, 1)
