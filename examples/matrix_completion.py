@@ -11,7 +11,7 @@ seen = np.flatnonzero(rng.random(matrix.size) < 0.4)
 entries = matrix.ravel()[seen] + 0.1 * rng.normal(size=len(seen))
 
 fit = bt.SquaredLoss(sparse.eye_array(len(seen)), entries).on(seen)
-result = bt.minimize(fit + bt.Norm("nuc", 1.5), np.zeros(matrix.shape))
+result = bt.minimize(fit + bt.Norm("nuc", 2.0), np.zeros(matrix.shape))
 
 print(result.status, "rank", np.linalg.matrix_rank(result.x))
 print(f"relative error {np.linalg.norm(result.x - matrix) / np.linalg.norm(matrix):.2f}")

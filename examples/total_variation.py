@@ -21,7 +21,7 @@ print(f"error {np.std(noisy - image):.3f} before, {np.std(result.x - image):.3f}
 if len(sys.argv) > 1:
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(7.5, 2.7), layout="constrained")
+    figure = Figure(figsize=(7.5, 2.9), layout="constrained")
     pictures = {"original": image, "noisy": noisy, "denoised": result.x}
     for axes, (title, picture) in zip(figure.subplots(1, 3), pictures.items(), strict=True):
         axes.imshow(picture, cmap="gray", vmin=-0.1, vmax=1)
