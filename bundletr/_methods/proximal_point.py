@@ -146,8 +146,8 @@ class Fallback:
         return self._solver.start() or self._solver.step()
 
     def certification(self) -> Certification:
-        certification = self._solver.certification()
-        return self._first.certification() if certification.subgradient is None else certification
+        first, last = self._first.certification(), self._solver.certification()
+        return first if last.subgradient is None else last._replace(gap=min(first.gap, last.gap))
 
     def warm_start(self) -> Any:
         return self._solver.warm_start()

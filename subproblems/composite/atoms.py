@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse, special
 
-from subproblems.linalg import EPS, Array, Mask, Matrix, length, or_one, support
+from subproblems.linalg import EPS, Array, Mask, Matrix, largest, length, or_one, support
 
 from .norms import Box, Norms
 
@@ -68,7 +68,7 @@ class Atom(ABC):
         """The z that minimizes ``g(z) + sum((z - v)**2 / (2 * step))``."""
 
     def prox_and_slope(self, v: Array, step: Steps) -> tuple[Array, Array]:
-        """With the subgradient there that the prox gives."""
+        """With the subgradient there. This difference loses its digits where the step is short."""
         z = self.prox(v, step)
         return z, (v - z) / step
 
@@ -124,7 +124,6 @@ class Kinked(Atom):
         return self.at + (v - np.minimum(np.maximum(v, -step * self.left), step * self.right))
 
     def prox_and_slope(self, v: Array, step: Steps) -> tuple[Array, Array]:
-        """A difference would lose the slope's digits where the step is short."""
         slope = np.minimum(np.maximum((v - self.at) / step, -self.left), self.right)
         is_beyond = (slope == self.right) | (slope == -self.left)
         return np.where(is_beyond, v - step * slope, self.at), slope
@@ -186,6 +185,10 @@ class Smooth1D(Atom):
     """A sum of smooth functions of one entry each."""
 
     is_separable = True
+
+    def prox_and_slope(self, v: Array, step: Steps) -> tuple[Array, Array]:
+        z = self.prox(v, step)
+        return z, self.subgradient(z)
 
     def stiffness(self, v: Array, step: Steps) -> Stiffness:
         bent = step * self.curvature(self.prox(v, step))
@@ -322,18 +325,26 @@ class LargestSize(Atom):
         return float(np.abs(z).max())
 
     def prox(self, v: Array, step: Steps) -> Array:
-        sizes = np.sort(np.abs(v))[::-1]
-        level = max(float(np.max((np.cumsum(sizes) - step) / np.arange(1, len(v) + 1))), 0.0)
-        return np.clip(v, -level, level)
+        return self.prox_and_slope(v, step)[0]
+
+    def prox_and_slope(self, v: Array, step: Steps) -> tuple[Array, Array]:
+        """The entries are cut off at some depth below the largest."""
+        top = largest(v)
+        depths = top - np.abs(v)
+        depth = min(
+            float(np.min((np.cumsum(np.sort(depths)) + step) / np.arange(1, len(v) + 1))), top
+        )
+        excess = np.abs(v) if depth == top else np.maximum(depth - depths, 0.0)
+        return np.clip(v, depth - top, top - depth), np.sign(v) * excess / step
 
     def subgradient(self, z: Array) -> Array:
         return np.sign(z) * (np.arange(len(z)) == np.abs(z).argmax())
 
     def stiffness(self, v: Array, step: Steps) -> Stiffness:
-        z = self.prox(v, step)
+        z, slope = self.prox_and_slope(v, step)
         if not z.any():
             return Stiffness(np.ones(len(v)))
-        signs = np.sign(v) * (np.abs(v) >= np.abs(z).max())
+        signs = np.sign(slope)
         return Stiffness(np.abs(signs), sparse.csr_array(signs[:, None] / length(signs)))
 
     def dual_norm(self, y: Array) -> float:
@@ -358,9 +369,13 @@ class NuclearNorm(Atom):
         return float(np.linalg.svdvals(z.reshape(self.shape)).sum()) if is_finite else math.nan
 
     def prox(self, v: Array, step: Steps) -> Array:
+        return self.prox_and_slope(v, step)[0]
+
+    def prox_and_slope(self, v: Array, step: Steps) -> tuple[Array, Array]:
         left, values, right = np.linalg.svd(v.reshape(self.shape), full_matrices=False)
         rank = np.count_nonzero(values > step)
-        return np.ravel(left[:, :rank] * (values[:rank] - step) @ right[:rank])
+        z = left[:, :rank] * (values[:rank] - step) @ right[:rank]
+        return z.ravel(), np.ravel(left * np.minimum(values / step, 1.0) @ right)
 
     def subgradient(self, z: Array) -> Array:
         left, values, right = np.linalg.svd(z.reshape(self.shape), full_matrices=False)

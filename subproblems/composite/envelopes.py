@@ -28,6 +28,7 @@ Solver = Callable[[CompositeQP, Duals], CompositeStep]
 _MOST_STEPS = 80
 _FIRST_SOFTNESS = 1e-2  # the envelopes' step, over the natural one
 _NARROWEST = 1e-7  # the relative width of a smoothed kink, below which differences cannot see it
+_SHORTEST_STEP = 1e-7  # in z**2 over the objective's size, if the slope is a difference over it
 _SHORT_FRACTION = 0.05  # of a Newton step: the envelopes are too stiff
 _SAME_POINT, _SAME_WITH_CONES = 1e-12, 1e-8  # relative distances between a prox and the step
 
@@ -39,19 +40,15 @@ class _Envelope(NamedTuple):
     v: Array  # the point plus the shift
     step: Steps
     prox: Array
+    slope: Array  # the gradient, which is a subgradient of the term at `prox`
 
     @classmethod
     def at(cls, term: Mapped, v: Array, step: Steps) -> _Envelope:
         check_time()
-        return cls(term, v, step, term.prox(v, step))
+        return cls(term, v, step, *term.prox_and_slope(v, step))
 
     def moved(self, move: Array) -> _Envelope:
         return self.at(self.term, self.v + self.term.map.times(move), self.step)
-
-    @property
-    def slope(self) -> Array:
-        """The gradient, which is a subgradient of the term at `prox`."""
-        return (self.v - self.prox) / self.step
 
     @property
     def pull(self) -> Array:
@@ -146,16 +143,18 @@ class EnvelopeNewton:
         """A length, and a first step for the envelopes that is short beside it and beside t."""
         qp = self._qp
         t = float(np.sum(qp.factor**2)) / len(qp.x)
-        length = (
-            max(float(norm(qp.x)), min(qp.length, 1.0, math.sqrt(t * qp.scale)) / 1e3) or qp.length
-        )
+        least = min(qp.length, 1.0, math.sqrt(t * qp.scale)) / 1e3
+        images = self._in_x([term.map(qp.x) for term in qp.known.atoms])
+        length = max(float(norm(qp.x)), images, least) or qp.length
         return length, _FIRST_SOFTNESS * (min(t, length**2 / qp.scale) if qp.scale else t)
 
     def _envelopes(self, d: Array, slopes: tuple[Array, ...], step: float) -> list[_Envelope]:
         x, envelopes = self._qp.x + d, []
         for term, slope, gain in zip(self._qp.known.atoms, slopes, self._gains, strict=True):
-            steps = step * gain**2
-            envelopes.append(_Envelope.at(term, term.map(x) + steps * slope, steps))
+            z, steps = term.map(x), step * gain**2
+            if not term.atom.has("prox_and_slope") and term.map.picked is None:
+                steps = max(steps, _SHORTEST_STEP * float(z @ z) / (self._qp.scale or math.inf))
+            envelopes.append(_Envelope.at(term, z + steps * slope, steps))
         return envelopes
 
     def _in_x(self, moves: list[Array]) -> float:

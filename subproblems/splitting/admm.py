@@ -10,7 +10,7 @@ from .systems import Solve, System
 
 _RUN = 20  # steps between two tests
 _RELAXATION = 1.7
-_FIRST_STIFFNESS = 4.0
+_FIRST_STIFFNESS, _MOST_STIFFNESS = 4.0, 1e6  # beyond, a user's prox would give no exact slope
 _IMBALANCE, _MOST_CHANGE, _MOST_CHANGES = 3.0, 10.0, 20  # of the stiffness; each costs a factor
 _LONG_STEP = 1e6  # of the proximal term, which only keeps the system regular
 _ACCURACY = 1e-2  # of an iterative solve for the next move
@@ -55,7 +55,8 @@ class AlternatingDirections:
         if self._changes < _MOST_CHANGES and primal + dual > 0:
             ratio = (primal / dual) ** 0.5 if dual else np.inf
             if not 1 / _IMBALANCE < ratio < _IMBALANCE:
-                self._stiffness *= min(max(ratio, 1 / _MOST_CHANGE), _MOST_CHANGE)
+                wanted = self._stiffness * min(max(ratio, 1 / _MOST_CHANGE), _MOST_CHANGE)
+                self._stiffness = min(wanted, _MOST_STIFFNESS)
                 self._changes += 1
 
     def _solver(self, split: Split) -> Solve:

@@ -213,15 +213,16 @@ def clock(monkeypatch):
     return now
 
 
-def test_the_time_limit_holds_between_the_calls_of_a_prox(clock):
+@pytest.mark.parametrize(("method", "seconds"), [("bundle-tr", 0.01), (None, 0.1)])
+def test_the_time_limit_holds_between_the_calls_of_a_prox(clock, method, seconds):
     def shrink(x, step):
-        clock[0] += 0.01
+        clock[0] += seconds
         left, values, right = np.linalg.svd(x)
         return left * np.maximum(values - step, 0) @ right
 
     nuclear = bt.ProxTerm(lambda x: np.linalg.norm(x, "nuc"), shrink)
     loss = bt.SquaredLoss(np.eye(400), np.random.default_rng(0).normal(size=400))
-    result = bt.minimize(loss + nuclear, np.zeros((20, 20)), time_limit=2)
+    result = bt.minimize(loss + nuclear, np.zeros((20, 20)), method=method, time_limit=2)
     assert result.status is bt.Status.TIME_LIMIT
     assert 2 < clock[0] < 2.6
     assert result.fun == pytest.approx(loss(result.x)[0] + np.linalg.norm(result.x, "nuc"))

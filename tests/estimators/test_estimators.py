@@ -110,7 +110,7 @@ def test_equals_quantile_regressor(data, alpha, form):
     assert_same_fit(model, QuantileRegressor(alpha=alpha, quantile=0.3).fit(x, y, weights))
 
 
-@pytest.mark.parametrize(("loss", "alpha"), list(zip(LOSSES, [30, 0.5, 0.3], strict=True)))
+@pytest.mark.parametrize(("loss", "alpha"), list(zip(LOSSES, [30, 0.5, 0.3, 0.5], strict=True)))
 def test_groups_agree_with_clarabel(loss, alpha):
     groups, alone = [[0, 1], [2, 3], [4, 5, 6], [8, 7]], [9]
     level = 0.7 if loss == "quantile" else 0.5

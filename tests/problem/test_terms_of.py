@@ -77,6 +77,29 @@ def test_a_black_box_gets_only_its_own_variables(workers):
     assert sizes == {(4,)}
 
 
+@pytest.mark.parametrize("method", [None, "bundle-tr"])
+@pytest.mark.parametrize(("slope", "offset"), [(1, 1e4), (1, 1e8), (1e-6, 10)])
+@pytest.mark.parametrize(
+    "name", ["logistic", "hinge", "pinball", "huber", "length", "largest", "prox"]
+)
+def test_a_minimum_far_from_the_start_is_found(name, slope, offset, method):
+    objective = TERMS[name][0].of(slope * np.eye(3), offset)
+    result = bt.minimize(objective, np.zeros(3), method=method)
+    assert result.lower_bound <= 1e-9 * offset
+    assert result.fun <= 1e-6 + 1e-12 * offset
+
+
+def test_a_composite_keeps_its_pieces():
+    def misfit(a, b):
+        return bt.Composite("l1", lambda z: a @ z - b, lambda z: a)
+
+    x = cp.Variable(5)
+    objective = misfit(np.eye(6), 0).of(A, B).on(slice(1, None)) + misfit(np.ones((1, 5)), 2)
+    result = bt.minimize(objective, np.zeros(5), method="trust-composite")
+    assert result.success
+    assert result.fun == pytest.approx(clarabel(cp.norm1(A @ x[1:] - B) + cp.abs(cp.sum(x) - 2)))
+
+
 def test_a_domain_is_carried_through_a_map():
     def fun(z):
         if z[0] < 1:
@@ -108,6 +131,8 @@ def test_other_methods_take_a_smooth_loss(method):
         (lambda: bt.L1().on([4]), ValueError, "does not fit 4 variables"),
         (lambda: bt.L1().on([0.5]), TypeError, "integer indices"),
         (lambda: bt.L1().on(slice(0)), ValueError, "picks none"),
+        (lambda: bt.L1().on([]), ValueError, "index is empty"),
+        (lambda: bt.L1([1, 2, 3]).on([0, 1]), ValueError, "2 entries takes the place of x0"),
         (lambda: bt.Norm(1), ValueError, "use L1"),
         (lambda: bt.Norm("nuc"), ValueError, "expected a matrix"),
         (lambda: bt.Pinball(1), ValueError, "quantile"),

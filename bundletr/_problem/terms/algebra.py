@@ -210,7 +210,12 @@ class _KnownAt(Term):
 
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
         inner = self._argument.map(math.prod(shape))
-        return self._term._known(weight, inner.shape[:1]).of(inner)
+        try:
+            known = self._term._known(weight, inner.shape[:1])
+        except ValueError as error:
+            given = f"In {self!r}, a vector of {inner.shape[0]} entries takes the place of x0"
+            raise ValueError(f"{error}. {given}") from None
+        return known.of(inner)
 
     def _others_slope(self, x: Array) -> Array | float:
         inner = self._argument.map(x.size)
@@ -219,6 +224,8 @@ class _KnownAt(Term):
 
 
 def _at(term: Any, argument: Argument) -> Any:
+    if isinstance(term, BlackBox) and hasattr(term.fun, "_with_argument"):
+        return term._replace(fun=term.fun._with_argument(argument))
     if isinstance(term, BlackBox):
         return term._replace(fun=Through(term._replace(name="fun"), argument), jac=None)
     return term if isinstance(term, float) else _KnownAt(term, argument)

@@ -60,6 +60,8 @@ class Selection:
     def __init__(self, index: Any) -> None:
         if not isinstance(index, slice):
             given, index = index, np.array(as_ndarray(index, "index"))
+            if not index.size:
+                raise ValueError("index is empty; expected some variables")
             if index.dtype.kind not in "iub":
                 raise TypeError(f"index is {describe(given)}; expected a slice or integer indices")
         self._index = index if isinstance(index, slice) else index.ravel()
@@ -92,13 +94,8 @@ class Through:
 
     def _differentiated(self, autodiff: Autodiff) -> Through:
         inner = self.argument.map(len(autodiff.lower))
-        free = np.full(inner.shape[0], np.inf)
-        box = (
-            (-free, free)
-            if inner.picked is None
-            else (inner(autodiff.lower), inner(autodiff.upper))
-        )
-        return Through(self.black_box.differentiated(Autodiff(*box)), self.argument, inner)
+        black_box = self.black_box.differentiated(autodiff_behind(inner, autodiff))
+        return Through(black_box, self.argument, inner)
 
     def __call__(self, x: Array, *args: Any, accuracy: float = 0.0) -> Total:
         inner = self.inner or self.argument.map(x.size)
@@ -110,6 +107,13 @@ class Through:
             more=[np.append(row[0], inner.pull(row[1:])) for row in total.more],
             feasibility_cuts=[_pulled(cut, inner) for cut in total.feasibility_cuts],
         )
+
+
+def autodiff_behind(inner: AffineMap, autodiff: Autodiff) -> Autodiff:
+    """The one for z, with the bounds that z has."""
+    if inner.picked is not None:
+        return Autodiff(inner(autodiff.lower), inner(autodiff.upper))
+    return Autodiff(*np.full((2, inner.shape[0]), [[-np.inf], [np.inf]]))
 
 
 def _pulled(cut: FeasibilityCut, inner: AffineMap) -> FeasibilityCut:

@@ -1,7 +1,8 @@
 """A norm or a maximum of smooth functions."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from bundletr._problem.batch import BlackBox
 from bundletr._problem.derivatives.autodiff import Autodiff, require_library
 from bundletr._problem.inputs import as_jacobian, describe, precision, real_array, require_choice
 from bundletr._problem.objective import Part
+from subproblems.composite import AffineMap
 from subproblems.linalg import Array, Indices
 
 from .algebra import Term
+from .arguments import Argument, autodiff_behind
 
 
 class Composite(Term):
@@ -62,13 +65,23 @@ class Pieces:
     outer: str
     inner: Callable[..., Any]
     jac: Any  # the name of a library, until a run makes a callable of it
+    arguments: tuple[Argument, ...] = ()  # of `.of` and `.on`, until a run puts them into `inner`
 
     @property
     def _term_name(self) -> str:
         name = getattr(self.inner, "__name__", type(self.inner).__name__)
         return f"Composite({self.outer!r}, {name})"
 
+    def _with_argument(self, argument: Argument) -> "Pieces":
+        return replace(self, arguments=(*self.arguments, argument))
+
     def _differentiated(self, autodiff: Autodiff) -> "Pieces":
+        if self.arguments:
+            at = self.arguments[-1].map(len(autodiff.lower))
+            rest = replace(self, arguments=self.arguments[:-1])
+            rest = rest._differentiated(autodiff_behind(at, autodiff))
+            jac = None if rest.jac is None else partial(_jacobian_at, rest.jac, at)
+            return Pieces(self.outer, partial(_values_at, rest.inner, at), jac)
         if not isinstance(self.jac, str):
             return self
         function = autodiff.wrap(self.inner, self.jac, "inner")
@@ -109,6 +122,15 @@ class Pieces:
         """The maximum that each piece belongs to."""
         owners = np.arange(m) * (self.outer == "l1")
         return owners if self.outer == "max" else np.tile(owners, 2)
+
+
+def _values_at(inner: Callable[..., Any], at: AffineMap, x: Array, *args: Any) -> Any:
+    return inner(at(x.ravel()), *args)
+
+
+def _jacobian_at(jac: Callable[..., Any], at: AffineMap, x: Array, *args: Any) -> Array:
+    given, n = _read(jac(at(x.ravel()), *args), "the Jacobian from jac"), at.shape[0]
+    return (at.matrix.T @ read_jacobian(given, max(given.size // n, 1), (n,)).T).T
 
 
 def read_jacobian(given: Any, m: int, shape: tuple[int, ...]) -> Array:
