@@ -37,13 +37,8 @@ _FOR_INTERIOR_POINTS = 200  # from here they take far fewer linear systems than 
 _MANY_VARIABLES = 4000  # from here one sparse factor beats a new one for each Newton step
 _RADIUS = 1e3  # of the certified region, in lengths of each variable
 _CLOSER = 0.7  # the factor by which the gap must fall to count as progress
-_PATIENCE = {
-    "newton": 8,
-    "multipliers": 12,
-    "interior": 12,
-    "admm": 30,
-    "gradient": 100,
-}  # in iterations
+# The iterations that each method may go without progress.
+_PATIENCE = {"newton": 8, "multipliers": 12, "interior": 12, "admm": 30, "gradient": 100}
 _BY_THE_GAP = Stop(
     Status.OPTIMAL, "The duality gap shows the value to be within tol of the optimum."
 )
