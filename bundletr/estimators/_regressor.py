@@ -236,19 +236,16 @@ class SparseRegressor(RegressorMixin, BaseEstimator):
 
     def _solve(self, loss: Loss, penalty: Penalty, coordinates: Coordinates) -> Result:
         """Outliers would loosen `tol`. Clipping them changes nothing while the fit stays away."""
-        samples, unit, start = (
-            coordinates.samples,
-            coordinates.target_unit,
-            np.zeros(coordinates.size),
-        )
+        samples, unit = coordinates.samples, coordinates.target_unit
+        start = np.zeros(coordinates.size)
         if self.warm_start and len(getattr(self, "coef_", ())) == coordinates.features:
             start = coordinates.variables(self.coef_, self.intercept_)
         limit = _OUTLIER
         while True:
             near = samples.targets.clip(-limit - loss.delta / unit, limit + loss.delta / unit)
+            fit = loss.term(samples._replace(targets=near), unit)
             result = minimize(
-                loss.term(samples._replace(targets=near), unit)
-                + penalty.term(coordinates) / unit**loss.degree,
+                fit + penalty.term(coordinates) / unit**loss.degree,
                 start,
                 bounds=scaled_bounds(self.bounds, coordinates),
                 constraints=scaled_constraints(self.constraints, coordinates),
