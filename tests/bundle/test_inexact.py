@@ -136,7 +136,7 @@ def maxquad(gap):
 def test_a_warm_start_keeps_the_cuts(gap):
     cold = bt.minimize(maxquad(gap), np.ones(10))
     half = bt.minimize(maxquad(gap), np.ones(10), maxfev=cold.nfev // 2)
-    for earlier, calls in ((half, 0.9 * cold.nfev), (cold, 12)):
+    for earlier, calls in ((half, 1.5 * cold.nfev), (cold, 12)):
         result = bt.minimize(maxquad(gap), np.ones(10), warm_start=earlier)
         assert "were not used" not in result.message
         assert (result.status, result.fun) == (

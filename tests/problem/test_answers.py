@@ -53,6 +53,7 @@ def test_on_demand_is_checked():
         bt.Oracle(distance, on_demand=True)
     with pytest.raises(TypeError, match=r"on_demand is .*; expected True or False"):
         bt.Oracle(distance, on_demand="yes")
+    pytest.importorskip("torch")
     with pytest.raises(ValueError, match="on_demand needs a fun that returns an Answer"):
         bt.Oracle(lambda x, accuracy: x.sum(), "torch", on_demand=True)
 
