@@ -41,6 +41,18 @@ def wide_fit(x):
     return np.abs(residuals).sum(), np.sign(residuals) @ WIDE[:3, :350]
 
 
+def rough(x, accuracy=1e-4):
+    """The fit, to within a gap."""
+    value, slope = fit(slice(None), x)
+    return bt.Answer(value - accuracy / 2, slope, upper=value + accuracy / 2)
+
+
+def largest_eigenvalue():
+    matrices = WIDE[:8, :56].T.reshape(7, 8, 8)
+    symmetric = matrices + matrices.transpose(0, 2, 1)
+    return bt.MaxEigenvalue(symmetric[0], symmetric[1:])
+
+
 def run(kind, watch=lambda fun: fun, **options):
     """`watch` wraps one function that is called in each round."""
     whole, zero = watch(partial(fit, slice(None))), np.zeros(6)
@@ -54,6 +66,8 @@ def run(kind, watch=lambda fun: fun, **options):
     ball = bt.CvxpyTerm(lambda x: (0.5 * cp.norm(x), [cp.norm(x, 1) <= 0.5]))
     hinge = bt.ProxTerm(lambda x: 2 * x.clip(0).sum(), lambda x, step: x - x.clip(0, 2 * step))
     overlapping = bt.GroupL2([[0, 1, 2], [3, 4]], 2) + bt.GroupL2([[2, 3], [4, 5]], 1)
+    mapped = bt.Huber(1).of(A, B) + bt.TotalVariation(2).on([0, 1, 2]) + bt.Norm(2).of(A[:3], 1)
+    in_a_ball = NonlinearConstraint(bt.L1() + bt.Norm(2).of(A[:3]), -np.inf, 0.3)
     runs = {
         "decompose": lambda: bt.decompose(blocks, **limits, **options),
         "bundle": lambda: solve(whole, zero, bounds=(-0.1, 1), constraints=budget),
@@ -71,6 +85,13 @@ def run(kind, watch=lambda fun: fun, **options):
         "proximal": lambda: solve(whole, zero, method=bt.ProximalPoint(step=0.5)),
         "smooth": lambda: solve(watch(loss.__call__), zero, method=bt.ProximalPoint(inner="cg")),
         "lasso": lambda: solve(bt.SquaredLoss(WIDE, B) + bt.L1(0.5), np.zeros(1200)),
+        "inexact": lambda: solve(watch(rough), zero, tol=1e-4),
+        "on demand": lambda: solve(bt.Oracle(watch(rough), on_demand=True), zero),
+        "eigenvalue": lambda: solve(largest_eigenvalue() + bt.Quadratic(0, B[:6]), zero),
+        "eigenvalue sum": lambda: solve(largest_eigenvalue().of(A[:6], B[:6]) + whole, zero),
+        "mapped": lambda: solve(bt.Oracle(whole).on(np.arange(6)[::-1]) + mapped, zero),
+        "mapped alone": lambda: solve(mapped + bt.Hinge().of(A[3:9]).on(slice(6)), zero),
+        "term constraint": lambda: solve(whole, zero, constraints=in_a_ball),
     }
     return runs[kind]()
 
@@ -79,7 +100,7 @@ def _doomed(kind, path, rng):
     """Go on with the run until a timer kills it, or it kills itself in the middle of a write."""
 
     def slow(fun):
-        return lambda x: (time.sleep(0.002), fun(x))[1]
+        return lambda x, **keywords: (time.sleep(0.002), fun(x, **keywords))[1]
 
     def die(*_):
         os.kill(os.getpid(), signal.SIGKILL)

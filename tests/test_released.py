@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 MODULES = ["bundletr", "bundletr.searches", "bundletr.problems", "subproblems"]
-MODULES += ["bundletr.estimators", "bundletr.plot"]
+MODULES += ["bundletr.estimators", "bundletr.plot", "subproblems.backends"]
 RELEASES = sorted((Path(__file__).parent / "fixtures").glob("names-*.json"))
 
 
@@ -49,9 +49,8 @@ def public_names(module_name):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.stem)
 def test_released_names_and_arguments_remain(release, module):
     now = public_names(module)
-    for name, (by_position, by_keyword, required) in json.loads(release.read_text())[
-        module
-    ].items():
+    released = json.loads(release.read_text()).get(module, {})
+    for name, (by_position, by_keyword, required) in released.items():
         assert name in now
         if name == "Status":  # how an enumeration is called depends on the version of Python
             continue

@@ -38,6 +38,12 @@ KINDS = [
     "smooth",
     "decompose",
 ]
+LATER_KINDS = ["inexact", "on demand", "eigenvalue sum", "mapped", "term constraint"]
+WITHOUT_ORACLE = ["lasso", "eigenvalue", "mapped alone"]
+FIXTURES = [
+    *((kind, 1) for kind in [*KINDS, "lasso"]),
+    *((kind, 2) for kind in [*KINDS, *LATER_KINDS, *WITHOUT_ORACLE]),
+]
 
 
 @pytest.fixture
@@ -63,17 +69,17 @@ class Crashing:
         self.calls, self.allowed = 0, calls
 
     def __call__(self, fun):
-        def watched(x):
+        def watched(x, **keywords):
             if self.calls == self.allowed:
                 raise KeyboardInterrupt
             self.calls += 1
-            return fun(x)
+            return fun(x, **keywords)
 
         return watched
 
 
 @pytest.mark.parametrize("interval", [0, 1e9])
-@pytest.mark.parametrize("kind", [*KINDS, "level"])
+@pytest.mark.parametrize("kind", [*KINDS, *LATER_KINDS, "level"])
 def test_a_run_in_pieces_is_the_same_run(kind, interval, path, monkeypatch):
     """With a state after each step, or with the first state and a journal of all calls."""
     monkeypatch.setattr(saving, "_INTERVAL", interval)
@@ -153,8 +159,7 @@ def test_other_settings_keep_the_cuts(change, path):
     assert np.array_equal(result.history["value"][: first.nit], first.history["value"])
 
 
-@pytest.mark.parametrize("version", [1, 2])
-@pytest.mark.parametrize("kind", [*KINDS, "lasso"])
+@pytest.mark.parametrize(("kind", "version"), FIXTURES)
 def test_files_of_each_version_open_whole(kind, version, path):
     """They were written in the middle of a run, and must never be written again."""
     shutil.copy(TESTS / "fixtures" / f"{kind.replace(' ', '-')}-v{version}.ckpt", path)
@@ -170,7 +175,7 @@ def test_files_of_each_version_open_whole(kind, version, path):
     assert "were not used" not in result.message
     assert not cuts or np.all(result.history["cuts"][len(values) :][:1] >= cuts)
     assert result.nfev > calls
-    assert kind in ("dc", "lasso") or result.nfev == calls + watch.calls - 1
+    assert kind in ("dc", *WITHOUT_ORACLE) or result.nfev == calls + watch.calls - 1
     assert kind in ("decompose", "nonlinear", "sparse rows") or result.fun <= best
     assert result.maxcv < 1e-7
 
