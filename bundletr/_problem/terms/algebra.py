@@ -14,7 +14,7 @@ from bundletr._problem.batch import BlackBox
 from bundletr._problem.derivatives.autodiff import Autodiff
 from bundletr._problem.inputs import describe, real_array
 from bundletr._problem.objective import Objective, Part
-from bundletr._problem.oracle import check_callables, takes_accuracy
+from bundletr._problem.oracle import check_callables, takes_accuracy, warn
 from subproblems.composite import Known
 from subproblems.linalg import Array
 
@@ -42,6 +42,7 @@ class Term:
 
     __array_ufunc__ = None  # so that a NumPy number times a term is a term
     _eps = 0.0  # the precision of its subgradients, if they take a solve
+    _depends_on_the_shape = False  # whether it silently means something else for a flat vector
 
     def __call__(self, x: ArrayLike, *args: Any) -> tuple[float, Array]:
         """Return the value at x, and a subgradient in the shape of x."""
@@ -109,7 +110,7 @@ class Term:
         """
         return self._at(Product(A, b))
 
-    def on(self, index: Any) -> Sum:
+    def on(self, index: Any, *, keep_shape: bool = False) -> Sum:
         """Apply the term to only the variables ``x.ravel()[index]``.
 
         A black box is then called with those variables alone, and returns a subgradient in them.
@@ -118,6 +119,9 @@ class Term:
         ----------
         index : slice or array_like of int
             The positions of the variables in the flattened x.
+        keep_shape : bool, default False
+            If true, the term sees those variables in the shape of `index`, and otherwise as a flat
+            vector. `TotalVariation` of an image and ``Norm("nuc")`` need the shape.
 
         Returns
         -------
@@ -130,7 +134,14 @@ class Term:
         >>> L1().on([0, 2])([1.0, 5.0, -2.0])
         (3.0, array([ 1.,  0., -1.]))
         """
-        return self._at(Selection(index))
+        selection = Selection(index, keep_shape)
+        for _, term in self._parts():
+            if selection.is_flattened and isinstance(term, Term) and term._depends_on_the_shape:
+                warn(
+                    f"{term!r}.on gets an index with several axes, but sees a flat vector. Pass "
+                    "keep_shape=True for the shape of the index, or else pass index.ravel()."
+                )
+        return self._at(selection)
 
     def _at(self, argument: Argument) -> Sum:
         return Sum._of(tuple(Part(weight, _at(term, argument)) for weight, term in self._parts()))
@@ -256,17 +267,19 @@ class _KnownAt(Term):
 
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
         inner = self._argument.map(math.prod(shape))
+        seen = self._argument.shape_of(inner)
         try:
-            known = self._term._known(weight, inner.shape[:1])
+            known = self._term._known(weight, seen)
         except ValueError as error:
-            given = f"In {self!r}, a vector of {inner.shape[0]} entries takes the place of x0"
+            what = f"a vector of {seen[0]} entries" if len(seen) == 1 else f"the shape {seen}"
+            given = f"In {self!r}, {what} takes the place of x0"
             raise ValueError(f"{error}. {given}") from None
         return known.of(inner)
 
     def _others_slope(self, x: Array) -> Array | float:
         inner = self._argument.map(x.size)
-        slope = self._term._others_slope(inner(x.ravel()))
-        return inner.pull(slope).reshape(x.shape) if np.ndim(slope) else slope
+        slope = self._term._others_slope(inner(x.ravel()).reshape(self._argument.shape_of(inner)))
+        return inner.pull(np.ravel(slope)).reshape(x.shape) if np.ndim(slope) else slope
 
 
 def _at(term: Any, argument: Argument) -> Any:

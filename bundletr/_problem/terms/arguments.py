@@ -28,6 +28,9 @@ class Argument(Protocol):
     def map(self, n: int) -> AffineMap:
         """The affine map, for an x with n entries."""
 
+    def shape_of(self, inner: AffineMap) -> tuple[int, ...]:
+        """The shape in which a term sees the result of that map."""
+
 
 class Product:
     """``A @ x - b``."""
@@ -53,17 +56,27 @@ class Product:
             raise ValueError(f"{found}; expected {n} columns, one for each variable")
         return self._map
 
+    def shape_of(self, inner: AffineMap) -> tuple[int, ...]:
+        return inner.shape[:1]
+
 
 class Selection:
-    """``x.ravel()[index]``."""
+    """``x.ravel()[index]``.
 
-    def __init__(self, index: Any) -> None:
+    Attributes
+    ----------
+    is_flattened : bool
+        Whether the index has several axes, which the term does not get to see.
+    """
+
+    def __init__(self, index: Any, keep_shape: Any) -> None:
+        if not isinstance(keep_shape, bool | np.bool_):
+            raise TypeError(f"keep_shape is {describe(keep_shape)}; expected True or False")
         if not isinstance(index, slice):
-            given, index = index, np.array(as_ndarray(index, "index"))
-            if not index.size:
-                raise ValueError("index is empty; expected some variables")
-            if index.dtype.kind not in "iub":
-                raise TypeError(f"index is {describe(given)}; expected a slice or integer indices")
+            index = _indices(index, bool(keep_shape))
+        has_axes = np.ndim(index) > 1
+        self._shape = index.shape if has_axes and keep_shape else None
+        self.is_flattened = has_axes and not keep_shape
         self._index = index if isinstance(index, slice) else index.ravel()
 
     def __repr__(self) -> str:
@@ -78,6 +91,23 @@ class Selection:
         if not len(indices):
             raise ValueError(f"the index in .on picks none of the {n} variables; expected some")
         return AffineMap.picking(indices, n)
+
+    def shape_of(self, inner: AffineMap) -> tuple[int, ...]:
+        return self._shape or inner.shape[:1]
+
+
+def _indices(given: Any, keep_shape: bool) -> Any:
+    index = np.array(as_ndarray(given, "index"))
+    if not index.size:
+        raise ValueError("index is empty; expected some variables")
+    if index.dtype.kind not in "iub":
+        raise TypeError(f"index is {describe(given)}; expected a slice or integer indices")
+    if keep_shape and index.dtype.kind == "b" and index.ndim > 1:
+        raise TypeError(
+            "index is a mask, which gives its variables no shape; with keep_shape=True, expected "
+            "integer indices, such as a slice of np.arange(x0.size).reshape(x0.shape)"
+        )
+    return index
 
 
 @dataclass(frozen=True)
@@ -107,7 +137,7 @@ class Through:
 
     def __call__(self, x: Array, *args: Any, accuracy: float = 0.0) -> Total:
         inner = self.inner or self.argument.map(x.size)
-        batch = Batch({0: self.black_box}, args, inner.shape[:1], np.geterr())
+        batch = Batch({0: self.black_box}, args, self.argument.shape_of(inner), np.geterr())
         total = batch(Request(inner(x.ravel()), None, accuracy))
         return replace(
             total,

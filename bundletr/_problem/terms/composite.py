@@ -82,8 +82,9 @@ class Pieces:
             at = self.arguments[-1].map(len(autodiff.lower))
             rest = replace(self, arguments=self.arguments[:-1])
             rest = rest._differentiated(autodiff_behind(at, autodiff))
-            jac = None if rest.jac is None else partial(_jacobian_at, rest.jac, at)
-            return Pieces(self.outer, partial(_values_at, rest.inner, at), jac)
+            shape = self.arguments[-1].shape_of(at)
+            jac = None if rest.jac is None else partial(_jacobian_at, rest.jac, at, shape)
+            return Pieces(self.outer, partial(_values_at, rest.inner, at, shape), jac)
         if not isinstance(self.jac, str):
             return self
         function = autodiff.wrap(self.inner, self.jac, "inner")
@@ -126,13 +127,17 @@ class Pieces:
         return owners if self.outer == "max" else np.tile(owners, 2)
 
 
-def _values_at(inner: Callable[..., Any], at: AffineMap, x: Array, *args: Any) -> Any:
-    return inner(at(x.ravel()), *args)
+def _values_at(
+    inner: Callable[..., Any], at: AffineMap, shape: tuple[int, ...], x: Array, *args: Any
+) -> Any:
+    return inner(at(x.ravel()).reshape(shape), *args)
 
 
-def _jacobian_at(jac: Callable[..., Any], at: AffineMap, x: Array, *args: Any) -> Array:
-    given, n = _read(jac(at(x.ravel()), *args), "the Jacobian from jac"), at.shape[0]
-    return (at.matrix.T @ read_jacobian(given, max(given.size // n, 1), (n,)).T).T
+def _jacobian_at(
+    jac: Callable[..., Any], at: AffineMap, shape: tuple[int, ...], x: Array, *args: Any
+) -> Array:
+    given = _read(_values_at(jac, at, shape, x, *args), "the Jacobian from jac")
+    return (at.matrix.T @ read_jacobian(given, max(given.size // at.shape[0], 1), shape).T).T
 
 
 def read_jacobian(given: Any, m: int, shape: tuple[int, ...]) -> Array:

@@ -100,8 +100,8 @@ class Norm(Term):
     ----------
     order : {2, inf, "nuc"}
         Which norm. 2 and ``inf`` treat x as one vector, whatever its shape. "nuc" is the sum of
-        the singular values; it needs a matrix as `x0`, and cannot be used with `Term.of` or
-        `Term.on`. For the order 1, use `L1`.
+        the singular values; it needs a matrix, either as `x0` or from `Term.on` with
+        ``keep_shape=True``. For the order 1, use `L1`.
     weight : float, default 1.0
         The factor of the norm, at least 0.
 
@@ -126,7 +126,8 @@ class Norm(Term):
             return GroupL2([np.arange(n)], self._weight)._known(weight, shape)
         if self._order == "nuc" and len(shape) != 2:
             raise ValueError(
-                f"Norm('nuc') gets the shape {shape}; expected a matrix as x0, and no .of or .on"
+                f"Norm('nuc') gets the shape {shape}; expected a matrix as x0, or as the index of "
+                ".on with keep_shape=True"
             )
         atom = NuclearNorm(shape) if self._order == "nuc" else LargestSize(n)
         return Known.of_atom(Mapped(atom, AffineMap.identity(n), weight * self._weight))
@@ -148,6 +149,8 @@ class TotalVariation(Term):
     >>> TotalVariation(2)([[0.0, 1.0], [0.0, 3.0]])[0]
     12.0
     """
+
+    _depends_on_the_shape = True
 
     def __init__(self, weight: float = 1.0) -> None:
         self._weight = _one_weight(weight, "the weight of TotalVariation")
