@@ -10,7 +10,7 @@ import numpy as np
 from bundletr._driver.resumption import Cuts
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.primal import Primal
-from subproblems.linalg import EPS, Array
+from subproblems.linalg import EPS, Array, Matrix, dense
 from subproblems.spectral import Block, BlockSolution, Pencil, compressed, operations, with_slope
 
 from . import constants
@@ -103,10 +103,9 @@ class SpectralModel(TermModel):
     def _add_cut(self, factor: Array) -> Array:
         """Add the cut of the matrix ``factor @ factor.T``, and return its slope."""
         factor = compressed(factor, EPS, factor.shape[1])
-        matrix, slope = self._pencil.at(self._bundle.centre), self._pencil.slope(factor)
-        height = float(np.vdot(factor, matrix @ factor))
-        rounding = 4 * EPS * float(np.vdot(np.abs(factor), abs(matrix) @ np.abs(factor)))
-        self._bundle.add_cut(self.component, slope, height - rounding, Primal(0.0, {}, factor))
+        slope = self._pencil.slope(factor)
+        height = _height(self._pencil.at(self._bundle.centre), factor)
+        self._bundle.add_cut(self.component, slope, height, Primal(0.0, {}, factor))
         return slope
 
     # Information about the term
@@ -118,11 +117,21 @@ class SpectralModel(TermModel):
             return np.zeros((self._pencil.order, 0))
         return primal.factor
 
-    def has_factors_for(self, cuts: Cuts) -> bool:
-        """Whether all of an earlier run's cuts of this component have a factor of this order."""
-        primals = (cuts.primals[j] for j in np.flatnonzero(cuts.components == self.component))
-        order = self._pencil.order
-        return all(one and one.factor is not None and len(one.factor) == order for one in primals)
+    def restated(self, cuts: Cuts) -> Cuts | None:
+        """An earlier run's cuts, with this component's made afresh from their factors.
+
+        They then hold even if the matrices have changed. Return None if a factor does not fit.
+        """
+        slopes, errors = np.array(dense(cuts.subgradients)), cuts.errors.copy()
+        matrix = self._pencil.at(cuts.centre)
+        for j in np.flatnonzero(cuts.components == self.component):
+            primal = cuts.primals[j]
+            if primal is None or primal.factor is None or len(primal.factor) != self._pencil.order:
+                return None
+            factor = primal.factor / np.linalg.norm(primal.factor)
+            slopes[j] = self._pencil.slope(factor)
+            errors[j] = abs(cuts.component_values[self.component] - _height(matrix, factor))
+        return cuts._replace(subgradients=slopes, errors=errors)
 
     def curvatures(self, centre: Evaluation) -> Array:
         """The diagonal of the Hessian along the kink (Helmberg, Overton and Rendl 2014), roughly.
@@ -141,3 +150,9 @@ class SpectralModel(TermModel):
 
     def term_sizes(self, step: MasterStep, centre: Evaluation, others: Array) -> Array:
         return np.maximum(others, self._pencil.slope_sizes)
+
+
+def _height(matrix: Matrix, factor: Array) -> float:
+    """The value of the cut of ``factor @ factor.T`` at this matrix, rounded down."""
+    rounding = 4 * EPS * np.vdot(np.abs(factor), abs(matrix) @ np.abs(factor))
+    return float(np.vdot(factor, matrix @ factor) - rounding)

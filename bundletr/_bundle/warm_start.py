@@ -20,12 +20,13 @@ if TYPE_CHECKING:
 def take_up(run: BundleIteration, earlier: WarmStart, points: list[Evaluation]) -> bool:
     """Resume from `earlier`, unless `points` show that the black boxes differ. Return if it did."""
     model, eps = run.model, run.problem.oracle.eps
-    assert earlier.cuts is not None
-    if len(earlier.cuts.component_values) != len(model.bundle.component_values):
+    cuts = earlier.cuts
+    if cuts is None or len(cuts.component_values) != len(model.bundle.component_values):
         return False
-    if not all(term.has_factors_for(earlier.cuts) for term in model.spectral):
-        return False
-    model.load(earlier.cuts)
+    for term in model.spectral:
+        if (cuts := term.restated(cuts)) is None:
+            return False
+    model.load(cuts)
     if any(_contradicts(point, earlier, model.bundle, eps) for point in points):
         model.load(None)
         return False

@@ -20,7 +20,7 @@ import numpy as np
 from numpy.lib.format import descr_to_dtype, dtype_to_descr
 from scipy.sparse import csr_array
 
-from bundletr._driver.solver import Method
+from bundletr._driver.solver import Method, Solver
 from bundletr._problem.linear_constraints import Constraints
 from bundletr._problem.nonlinear_constraints import NonlinearConstraints
 from bundletr._problem.problem import Problem
@@ -55,10 +55,13 @@ def _sources(folder: Traversable) -> Iterator[bytes]:
             yield entry.read_bytes()
 
 
-def given_objects(root: Any) -> list[Any]:
-    """The objects that are referred to and not stored, in an order that any process finds."""
+def given_objects(solver: Solver, problem: Problem) -> list[Any]:
+    """The objects that are referred to and not stored, in an order that any process finds.
+
+    They include the parts of the problem, since a solver that takes over later may hold those.
+    """
     encoder = _Encoder([], may_add=True)
-    encoder.encode(root)
+    encoder.encode((solver, problem.objective.known, problem.constraints))
     return encoder.given
 
 

@@ -59,6 +59,7 @@ def pack(saved: Saved) -> tuple[Header, Members]:
         "fingerprint/proxes": saved.fingerprint.proxes,
         "fingerprint/cones": saved.fingerprint.cones,
         "fingerprint/limits": saved.fingerprint.limits,
+        "fingerprint/pencils": saved.fingerprint.pencils,
         "state/tree": saved.state.tree,
         "state/blob": saved.state.blob,
         "journal/tree": saved.journal.tree,
@@ -140,6 +141,7 @@ def _unpack_fingerprint(members: Members) -> Fingerprint:
         proxes=members["fingerprint/proxes"],
         cones=members["fingerprint/cones"],
         limits=members["fingerprint/limits"],
+        pencils=members.get("fingerprint/pencils"),
     )
 
 

@@ -15,6 +15,7 @@ from bundletr._problem.problem import Problem
 from bundletr._problem.terms.prox_term import UsersProx
 from subproblems.composite import Known
 from subproblems.linalg import Array
+from subproblems.spectral import Pencil
 
 _SAME_DATA, _SAME_ANSWER = 1e-11, 1e-7  # relative differences that rounding or a solver explain
 _SECOND_PROBE = -100.0  # the second test point is this multiple of the first
@@ -62,6 +63,7 @@ class Fingerprint(NamedTuple):
     proxes: Array  # the sum of the points that the proxes give, and of the values there
     cones: Array  # each cvxpy expression, and the excess of each of its constraints
     limits: Array  # of the nonlinear constraints
+    pencils: Array | None  # each eigenvalue's matrix times a vector, and the size of its terms
 
     @classmethod
     def of(cls, problem: Problem) -> "Fingerprint":
@@ -74,6 +76,7 @@ class Fingerprint(NamedTuple):
             for y in (x, _SECOND_PROBE * x)
             for part in cone.fingerprint(y)
         ]
+        pencils = [pencil for oracle in problem.oracles for pencil in oracle.pencils.values()]
         return cls(
             np.array([rows @ x, abs(rows) @ x]),
             np.array([problem.objective.constant, *terms]),
@@ -82,6 +85,7 @@ class Fingerprint(NamedTuple):
             ),
             np.concatenate([np.zeros(0), *of_cones], axis=None).real,
             np.zeros((2, 0)) if nonlinear is None else nonlinear.stated_limits,
+            np.hstack([np.zeros((2, 0)), *(_images(pencil, x) for pencil in pencils)]),
         )
 
     def difference(self, fresh: "Fingerprint") -> str:
@@ -95,6 +99,10 @@ class Fingerprint(NamedTuple):
             "known terms (a CvxpyTerm)": _agree(self.cones, fresh.cones, _SAME_ANSWER, 1e-13),
             "limits of the nonlinear constraints": _agree(self.limits, fresh.limits, _SAME_DATA),
         }
+        if self.pencils is not None and fresh.pencils is not None:  # older files lack them
+            agreements["matrices of a MaxEigenvalue"] = _agree(
+                self.pencils, fresh.pencils, 0.0, _SAME_DATA * fresh.pencils[1]
+            )
         return next((what for what, agrees in agreements.items() if not agrees), "")
 
 
@@ -153,6 +161,13 @@ def _objectives(problem: Problem) -> list[Objective]:
 
 def _probe(n: int) -> Array:
     return 1 + np.cos(1.0 + 2 * np.arange(n)) / 2
+
+
+def _images(pencil: Pencil, x: Array) -> Array:
+    """Two points tell a change in the constant matrix from one in the others."""
+    vector = _probe(pencil.order)
+    matrices = (pencil.at(x), pencil.at(_SECOND_PROBE * x))
+    return np.hstack([[matrix @ vector, abs(matrix) @ vector] for matrix in matrices])
 
 
 def _term_values(known: Known | None, x: Array) -> list[float]:

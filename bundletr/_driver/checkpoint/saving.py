@@ -56,7 +56,8 @@ class Checkpoint:
 
     def attach(self, driver: Driver, solver: Solver) -> Solver:
         """Return the solver to run: the stored one, if that is possible."""
-        self._driver, self._solver, self._given = driver, solver, exact_state.given_objects(solver)
+        self._driver, self._solver = driver, solver
+        self._given = exact_state.given_objects(solver, self._problem)
         if (stored := self._stored) is not None:
             self._check_values(stored)
             self._resume(stored)
