@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,13 +11,13 @@ from bundletr._driver import endings
 from bundletr._driver.resumption import Point
 from bundletr._driver.solver import Certification, Record
 from bundletr._driver.status import Status, Stop
-from bundletr._problem.linear_constraints import find_anchor, project
+from bundletr._problem.linear_constraints import Anchor, Constraints, find_anchor, project
 from bundletr._problem.problem import Problem
 from bundletr._problem.terms.prox_term import check_proxes
 from bundletr._problem.tolerance import Tolerance
 from subproblems.backends import as_backend
 from subproblems.linalg import Array
-from subproblems.splitting import Iterate, Proof, Split, finished, proof_of
+from subproblems.splitting import Proof, Split, finished, proof_of
 
 from .by_structure import engines_for
 
@@ -24,6 +25,9 @@ _RADIUS = 1e3  # the radius of the certified region, relative to each variable's
 _CLOSER = 0.7  # the factor by which the gap must fall to count as progress
 # The iterations that each method may go without progress.
 _PATIENCE = {"newton": 8, "multipliers": 12, "interior": 12, "admm": 30, "gradient": 100}
+# The same once the gap meets the tolerance with its floor. If the optimal value is 0, no gap is ever
+# small relative to it alone.
+_PATIENCE_AT_THE_FLOOR = 2
 _BY_THE_RESIDUAL = Stop(
     Status.OPTIMAL,
     "The residual of the KKT conditions shows the value to be within tol of the optimum.",
@@ -33,6 +37,23 @@ _STALLED = Stop(
     "The proximal steps no longer narrow the gap, and tol is not met. The objective may be "
     "unbounded or have no minimizer. If not, raise tol, or rescale the variables.",
 )
+
+
+class Starts:
+    """The feasible points nearest to x0 and to zero. Each is found when it is first needed."""
+
+    def __init__(self, constraints: Constraints, x0: Array) -> None:
+        self._constraints, self._x0 = constraints, x0
+
+    @cached_property
+    def anchor(self) -> Anchor:
+        return find_anchor(self._constraints, self._x0, as_backend("auto"))
+
+    def both(self) -> list[Array]:
+        zero = self._constraints.clip(0 * self._x0)
+        is_other = not np.array_equal(zero, self._x0)
+        nearest = project(self._constraints, zero, as_backend("auto")) if is_other else None
+        return [self.anchor.x] if nearest is None else [self.anchor.x, nearest]
 
 
 class SplittingSteps:
@@ -46,15 +67,19 @@ class SplittingSteps:
         check_proxes(known, problem.x0)
         self._problem, self._tolerance = problem, Tolerance(tol)
         self._x0 = problem.x0 if warm_start is None else problem.constraints.clip(warm_start.x)
-        self._split = Split(known, problem.constraints.region, self._x0)
+        self._starts = Starts(problem.constraints, self._x0)
+        self._split = Split(known, problem.constraints.region, self._starts.both)
         self._engines = engines_for(self._split, problem)
-        self._proven: tuple[Iterate, Proof] | None = None  # the iterate with the least gap
+        # The proofs behind the two bounds: the one that holds everywhere, and the one that holds in
+        # the certified region.
+        self._everywhere: Proof | None = None
+        self._nearby: Proof | None = None
         self._lower_bound = self._bound_nearby = -math.inf  # without the objective's constant
         self._mark, self._idle_rounds = math.inf, 0
 
     def start(self) -> Stop | None:
         problem = self._problem
-        x, feasible = find_anchor(problem.constraints, self._x0, as_backend("auto"))
+        x, feasible = self._starts.anchor
         point = problem.evaluate(x)
         if not feasible:
             return endings.FEASIBILITY_UNKNOWN if feasible is None else endings.INFEASIBLE
@@ -68,9 +93,11 @@ class SplittingSteps:
 
     def step(self) -> Record | Stop:
         tolerance = self._tolerance
-        if self._gap(self._lower_bound) <= tolerance.absolute:
+        is_spent = self._idle_rounds >= _PATIENCE_AT_THE_FLOOR
+        target = tolerance.absolute if is_spent else tolerance.without_floor
+        if self._gap(self._lower_bound) <= target:
             return endings.BY_THE_GAP if tolerance.is_within_reach else endings.ROUNDING
-        if self._gap(self._bound_nearby) <= tolerance.absolute:
+        if self._gap(self._bound_nearby) <= target:
             return _BY_THE_RESIDUAL if tolerance.is_within_reach else endings.ROUNDING
         if self._idle_rounds >= _PATIENCE[self._engines[0][0]]:
             if len(self._engines) == 1:
@@ -108,10 +135,11 @@ class SplittingSteps:
         split, proof, x = self._split, proof_of(self._split, self._iterate), self._problem.best.x
         lengths = np.maximum(np.maximum(np.abs(x), np.abs(x - self._x0)), split.lengths)
         nearby = proof.lowest_within(_RADIUS * lengths + np.abs(x - proof.x), split)
-        self._bound_nearby = max(nearby, proof.lower_bound)
-        if self._bound_nearby >= self._lower_bound or self._proven is None:
-            self._proven = (self._iterate, proof)
-        self._lower_bound = max(self._lower_bound, proof.lower_bound)
+        if proof.lower_bound >= self._lower_bound:
+            self._everywhere, self._lower_bound = proof, proof.lower_bound
+        would_do = self._gap(self._bound_nearby) <= self._tolerance.absolute
+        if nearby >= self._bound_nearby or not would_do:  # the region moves with the best point
+            self._nearby, self._bound_nearby = proof, nearby
         self._idle_rounds += 1
         gaps = (self._gap(proof.lower_bound), self._gap(nearby))
         if (progress := math.sqrt(abs(min(gaps) * gaps[1]))) < _CLOSER * self._mark:
@@ -127,15 +155,19 @@ class SplittingSteps:
         )
 
     def certification(self) -> Certification:
-        if self._proven is None or self._problem.best.infeasibility:
+        """The certificate, with the multipliers that it rests on."""
+        best, rounding = self._problem.best, self._tolerance.resolution
+        if self._everywhere is None or self._nearby is None or best.infeasibility:
             return Certification()
-        (iterate, proof), best = self._proven, self._problem.best
-        rounding, multipliers = self._tolerance.resolution, self._split.multipliers(iterate)
         gap = max(self._gap(self._lower_bound), 0.0) + rounding
-        if gap <= self._tolerance.allowed:
-            return Certification(*multipliers, np.zeros(len(best.x)), gap)
+        enough = max(self._tolerance.without_floor, self._gap(self._bound_nearby)) + rounding
+        if gap <= min(enough, self._tolerance.allowed):
+            proof = self._everywhere
+            rows, bounds = (proof.scale * one for one in proof.multipliers)
+            return Certification(rows, bounds, np.zeros(len(best.x)), gap)
+        proof = self._nearby
         error = self._gap(proof.height + float(proof.slope @ (best.x - proof.x)))
-        return Certification(*multipliers, proof.slope, max(error, 0.0) + rounding, gap=gap)
+        return Certification(*proof.multipliers, proof.slope, max(error, 0.0) + rounding, gap=gap)
 
     def warm_start(self) -> Point:
         return Point(self._problem.best.x)

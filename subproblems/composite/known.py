@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -147,22 +148,33 @@ class Known:
         smooth, norms = self.smooth, self.norms
         of_smooth = np.sqrt(smooth.diagonal) * self._residual(x, value) + np.abs(smooth.linear)
         sizes = of_smooth + norms.weights + norms.group_weights[norms.labels]
-        return sizes + self._slope_sizes_of_atoms if self.atoms else sizes
+        return sizes + self._slope_sizes_of_atoms(x, value) if self.atoms else sizes
+
+    def _slope_sizes_of_atoms(self, x: Array, value: float) -> Array | float:
+        most = self._without_the_linear_term(x, value)
+        pairs = zip(self.atoms, self._steepest_slopes, strict=True)
+        return sum(sizes * term.steepness(most) for term, sizes in pairs)
 
     @cached_property
-    def _slope_sizes_of_atoms(self) -> Array | float:
-        return sum(term.map.column_sizes(term.slope_sizes) for term in self.atoms)
+    def _steepest_slopes(self) -> list[Array]:
+        return [term.map.column_sizes(term.slope_sizes) for term in self.atoms]
 
     def value_size(self, x: Array, value: float) -> float:
         """The size of the terms in the value at x."""
-        linear = float((np.abs(self.smooth.linear) + self._slope_sizes_of_atoms) @ np.abs(x))
-        return abs(value) + linear + self.smooth.lever(x) * self._residual(x, value)
+        slopes = np.abs(self.smooth.linear) + self._slope_sizes_of_atoms(x, value)
+        return (
+            abs(value) + float(slopes @ np.abs(x)) + self.smooth.lever(x) * self._residual(x, value)
+        )
 
     def _residual(self, x: Array, value: float) -> float:
         lever = self.smooth.lever(x)
         if self.smooth.forms or value == np.inf:
             return lever
-        return min(lever, float(np.sqrt(2 * (abs(value) + np.abs(self.smooth.linear) @ np.abs(x)))))
+        return min(lever, math.sqrt(2 * self._without_the_linear_term(x, value)))
+
+    def _without_the_linear_term(self, x: Array, value: float) -> float:
+        """A bound on the value of any one loss, given that of the sum."""
+        return abs(value) + float(np.abs(self.smooth.linear) @ np.abs(x))
 
 
 def _groups_of(norms: Norms) -> Mapped:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -54,6 +55,15 @@ class Mapped:
     @property
     def slope_sizes(self) -> Array:
         return np.zeros(self.map.shape[0]) + self.weight * self.atom.slope_size
+
+    def smooth_slope_size(self, value: float) -> float:
+        """The most that a smooth loss's slopes can be on average, where it has this value."""
+        return math.sqrt(2 * value * self.weight / self.map.shape[0])
+
+    def steepness(self, value: float) -> float:
+        """The fraction of `slope_sizes` that is left where the term has at most this value."""
+        steepest = self.weight * float(np.max(self.atom.slope_size)) if self.is_smooth else 0.0
+        return min(1.0, self.smooth_slope_size(value) / steepest) if steepest else 1.0
 
     def rows(self, factors: Array) -> Matrix:
         """The rows of the map's matrix times `factors`, without those whose factor is zero."""

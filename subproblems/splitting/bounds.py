@@ -14,13 +14,18 @@ _CANCELLED = 64 * EPS  # a slope this small relative to its terms counts as zero
 
 
 class Proof(NamedTuple):
-    """``f(y) >= height + slope @ (y - x)`` for all feasible y, and ``f(y) >= lower_bound``."""
+    """``f(y) >= height + slope @ (y - x)`` for all feasible y, and ``f(y) >= lower_bound``.
+
+    The first rests on the multipliers of the rows and bounds, and the second on `scale` times them.
+    """
 
     x: Array
     height: float
     slope: Array
     unsettled: Array  # the sizes of the slope, with zero where rounding explains it
     lower_bound: float
+    multipliers: tuple[Array, Array]
+    scale: float
 
     def lowest_within(self, axes: Array, split: Split) -> float:
         """A bound on f in the ellipsoid with these axes."""
@@ -38,7 +43,7 @@ def proof_of(split: Split, iterate: Iterate) -> Proof:
     sizes = sum(map(np.abs, pulls), split.known.slope_sizes(x, height))
     unsettled = np.abs(slope) * (np.abs(slope) > _CANCELLED * sizes)
     least = _least(split)
-    bounds = [least, height - float(_gains(split, x, slope).sum())]
+    bounds = [(height - float(_gains(split, x, slope).sum()), 1.0)]
     for term, of_term, pull in zip(split.costs, heights, pulls, strict=False):
         if least == 0 and term.map.is_identity and term.atom.has("dual_norm"):
             # Scale the other terms' tangent down until the norm dominates it. The remaining
@@ -46,8 +51,10 @@ def proof_of(split: Split, iterate: Iterate) -> Proof:
             others = slope - pull
             fraction = 1 / max(term.atom.dual_norm(-others) / term.weight, 1.0)
             bonus = fraction * (1 - fraction) * of_quadratics + _bonus(split, iterate, fraction)
-            bounds.append(fraction * (height - of_term - float(others @ x)) + bonus)
-    return Proof(x, height, slope, unsettled, max(bounds))
+            bounds.append((fraction * (height - of_term - float(others @ x)) + bonus, fraction))
+    bound, scale = max([(least, 0.0), *(one for one in bounds if math.isfinite(one[0]))])
+    height = height if math.isfinite(height) else -math.inf
+    return Proof(x, height, slope, unsettled, bound, split.multipliers(iterate), scale)
 
 
 def _tangent(term: Mapped, z: Array, slope: Array, at: Array) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from subproblems.composite import AffineMap, Box, Known, Mapped, Steps, Within
-from subproblems.linalg import Array, Matrix, or_one
+from subproblems.linalg import Array, Matrix, largest, or_one
 from subproblems.polyhedron import Polyhedron
 
 
@@ -40,15 +40,22 @@ class Engine(Protocol):
 class Split:
     """The quadratics q, and all else as terms. The last ones are the rows and the bounds, if any.
 
+    Parameters
+    ----------
+    typical : callable
+        Returns feasible points at which to read the objective's scale. It is called once, when
+        that scale is first needed.
+
     Attributes
     ----------
     factored : (float, callable) or None
         The ADMM penalty last used, and the solver of its linear system, kept for reuse.
     """
 
-    def __init__(self, known: Known, region: Polyhedron, x0: Array) -> None:
-        self.known, self.smooth, self.region, self.n = known, known.smooth, region, len(x0)
-        self.box, self._x0 = Box(region.lower, region.upper), x0
+    def __init__(self, known: Known, region: Polyhedron, typical: Callable[[], list[Array]]):
+        self.known, self.smooth, self.region = known, known.smooth, region
+        self.box, self.n = Box(region.lower, region.upper), len(region.lower)
+        self._typical = typical
         self.costs = known.with_norms_as_atoms().atoms
         self.has_rows = len(region.row_lower) > 0
         self.has_bounds = bool(np.isfinite(region.lower).any() or np.isfinite(region.upper).any())
@@ -80,12 +87,19 @@ class Split:
 
     @cached_property
     def size(self) -> float:
-        """The objective's scale: its size at the start or nearest to zero, whichever is less."""
-        points = (self._x0, self.box.clip(0 * self._x0)) if self._x0.any() else (self._x0,)
+        """The objective's scale: its least size at the typical points, other than 0.
+
+        Failing that, it is the change that the slopes allow over a move of the size of x.
+        """
+        points = self._typical()
         values = [abs(self.known.fresh_value(x)) for x in points]
         linear, diagonal = self.smooth.linear, self.smooth.diagonal
         of_linear = np.sum(linear**2 / np.where(diagonal > 0, diagonal, np.inf)) / 2
-        return min((v for v in values if 0 < v < math.inf), default=0.0) + of_linear or 1.0
+        if size := min((v for v in values if 0 < v < math.inf), default=0.0) + of_linear:
+            return float(size)
+        x, widths = points[0], self.box.upper - self.box.lower
+        moves = np.where(np.isfinite(widths), widths, largest(x) or 1.0)
+        return float(self.known.slope_sizes(x) @ moves) or 1.0
 
     @cached_property
     def lengths(self) -> Array:
@@ -112,7 +126,7 @@ class Split:
         """Typical slopes of a term. For a sum of squares, they follow from the objective's size."""
         if not term.is_smooth:
             return term.slope_sizes
-        of_squares = math.sqrt(2 * self.size * term.weight / term.map.shape[0])
+        of_squares = term.smooth_slope_size(self.size)
         return np.minimum(np.where(term.slope_sizes > 0, term.slope_sizes, np.inf), of_squares)
 
     @cached_property

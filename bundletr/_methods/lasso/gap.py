@@ -25,6 +25,7 @@ class Optimality(NamedTuple):
     bound_multipliers: Array  # the multipliers of the bounds
     # The negative gradient of the Lagrangian without the norms, which they must balance.
     pull: Array
+    scale: float  # the gap rests on this multiple of the multipliers
 
 
 class _Coordinates(NamedTuple):
@@ -71,9 +72,8 @@ def _measured_where_awake(
         part.residuals,
         part.bound_multipliers,
     )
-    return Optimality(
-        part.gap, part.hidden, slopes, residuals, bound_multipliers, at.pull - bound_multipliers
-    )
+    pull = at.pull - bound_multipliers
+    return Optimality(part.gap, part.hidden, slopes, residuals, bound_multipliers, pull, part.scale)
 
 
 def _measured(norms: Norms, at: _Coordinates, value: float, row_slack: float) -> Optimality:
@@ -98,6 +98,7 @@ def _measured(norms: Norms, at: _Coordinates, value: float, row_slack: float) ->
         residuals,
         bound_multipliers,
         pull - bound_multipliers,
+        s if gap < value + of_norms else 0.0,
     )
 
 

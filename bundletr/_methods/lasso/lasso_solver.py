@@ -73,6 +73,7 @@ class LassoSteps:
             self._known, Box(region.lower, region.upper), len(self._y) > 0
         )
         self._lower_bound = -math.inf
+        self._behind_the_bound = (self._y, np.zeros(problem.n))  # the multipliers that prove it
         self._mark, self._idle_rounds = (math.inf, math.inf), 0
 
     def start(self) -> Stop | None:
@@ -116,9 +117,11 @@ class LassoSteps:
         gradient = point.subgradient - known.norms.gradient(point.x)
         self._quadratics = (value, gradient)
         self._state = optimality(known, self._constraints.region, point.x, value, gradient, self._y)
-        self._lower_bound = max(
-            self._lower_bound, point.value - self._proven_gap() - tolerance.resolution
-        )
+        bound = point.value - self._proven_gap() - tolerance.resolution
+        if bound >= self._lower_bound - tolerance.resolution:
+            scale = self._state.scale
+            self._behind_the_bound = (scale * self._y, scale * self._state.bound_multipliers)
+        self._lower_bound = max(self._lower_bound, bound)
         is_feasible = not self._constraints.infeasibility(point.x)
         if is_feasible and point.value <= self._problem.best.value + tolerance.resolution:
             self._problem.settle_on(point)
@@ -201,9 +204,10 @@ class LassoSteps:
             return Certification()
         value = self._problem.best.value
         error = max(value - self._lower_bound, 0.0)
-        return Certification(
-            self._y, self._state.bound_multipliers, np.zeros(self._problem.n), error
-        )
+        is_proven = error <= self._tolerance.allowed  # before that, the latest ones say more
+        latest = (self._y, self._state.bound_multipliers)
+        rows, bounds = self._behind_the_bound if is_proven else latest
+        return Certification(rows, bounds, np.zeros(self._problem.n), error)
 
     def warm_start(self) -> LassoStart:
         return LassoStart(self._problem.best.x, FIRST_STEP if self._step else self._t)
