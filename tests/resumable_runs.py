@@ -47,10 +47,14 @@ def rough(x, accuracy=1e-4):
     return bt.Answer(value - accuracy / 2, slope, upper=value + accuracy / 2)
 
 
-def largest_eigenvalue():
+def symmetric_matrices():
     matrices = WIDE[:8, :56].T.reshape(7, 8, 8)
-    symmetric = matrices + matrices.transpose(0, 2, 1)
-    return bt.MaxEigenvalue(symmetric[0], symmetric[1:])
+    return matrices + matrices.transpose(0, 2, 1)
+
+
+def largest_eigenvalue():
+    constant, *matrices = symmetric_matrices()
+    return bt.MaxEigenvalue(constant, matrices)
 
 
 def run(kind, watch=lambda fun: fun, **options):

@@ -6,7 +6,7 @@ method in pseudocode, and ``docs/glossary.md`` explains the words.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import partial
 from typing import Any, NamedTuple
@@ -154,6 +154,9 @@ class BundleIteration:
         self.move_centre(first)
         for point in points[1:]:
             self.add_cuts(point)
+            if not self.tolerance.first_change:
+                change = self.model.first_change(point, self.metric, self.problem)
+                self.tolerance = replace(self.tolerance, first_change=change)
         t = self.metric.size(first.x) / (self.metric.slope(first.subgradient) or 1.0)
         self.stabilization.start(min(t, longest_t), max(1.0, float(np.linalg.norm(first.x))))
         self.has_started = True

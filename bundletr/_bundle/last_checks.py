@@ -94,7 +94,7 @@ def caveat(run: BundleIteration) -> str:
 
 
 def _seems_unbounded(run: BundleIteration) -> bool:
-    bottomless = constants.BOTTOMLESS_IF_STALLED
+    bottomless = 1 / max(1 / constants.BOTTOMLESS_IF_STALLED, run.tolerance.precision)
     return run.monitor.is_unbounded(bottomless, run.problem, run.model, run.tolerance)
 
 

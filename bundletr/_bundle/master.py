@@ -47,7 +47,7 @@ class MasterProblem:
             return self._solve_qp(subproblem, proximal.t, scaling, accuracy)
         qp = self._composite_qp(known, subproblem, np.sqrt(proximal.t) * scaling, accuracy)
         faintest = np.min(metric.partials, initial=np.inf, where=metric.partials > 0)
-        size = tolerance.working_size
+        size = tolerance.solver_size
         length = max(1e-3 * self._largest, size / faintest) or 1.0
         return self._solve_composite(replace(qp, scale=size, length=length), subproblem, proximal.t)
 

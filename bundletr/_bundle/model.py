@@ -16,6 +16,7 @@ from bundletr._problem.problem import Problem
 from bundletr._problem.tolerance import Tolerance
 from subproblems import Backend, Multipliers, Polyhedron
 from subproblems.bundle_qp import Models
+from subproblems.composite import has_a_ray
 from subproblems.linalg import EPS, Array, Mask
 
 from . import constants
@@ -208,6 +209,13 @@ class Model:
     def has_domain(self) -> bool:
         """Whether the objective is known to be infinite anywhere, or may be."""
         return bool(self.known and self.known.has_domain) or self.bundle.has_feasibility_cuts
+
+    def has_a_ray(self, scale: float) -> bool:
+        """Whether a conic solver proves the problem unbounded. f has changed by `scale` so far."""
+        known, x = self.known, self.bundle.centre
+        if known is None or not known.cones or self.has_cuts or not self.is_global:
+            return False
+        return has_a_ray(known, x, self.constraints.region, scale)
 
     @property
     def is_local(self) -> bool:

@@ -98,9 +98,12 @@ class Monitor:
         if best.infeasibility or fall <= 0 or best.gap == np.inf:
             return False
         travel = self._travel(best.x)
+        scale = max(abs(tolerance.first_value), tolerance.first_change)
+        if min(travel, fall / (scale or 1.0)) > constants.WORTH_A_RAY and model.has_a_ray(fall):
+            return True
         if not constants.LEAST_UNBOUNDED_TRAVEL < travel <= constants.RUN_AWAY:
             return travel > constants.RUN_AWAY
-        if fall <= bottomless * max(abs(tolerance.first_value), tolerance.first_change):
+        if fall <= bottomless * scale:
             return False
         slope = model.certification(best.x, best.value).subgradient
         region = problem.constraints.region

@@ -73,6 +73,10 @@ class PhaseOne:
             self._last_attempt = points[0].x
             run.model.add_feasibility_cuts(points[0])
             return None
+        is_flat = len(points) == 1 and not points[0].subgradient.any()
+        if is_flat and points[0].gap and (beside := problem.neighbour(points[0].x)) is not None:
+            # Nothing at this point gives a scale by which to judge its gap.
+            points += [point for point in [problem.evaluate(beside)] if point.is_finite]
         longest_t = math.inf
         if isinstance(self.earlier, WarmStart) and self.earlier.cuts is not None:
             if take_up(run, self.earlier, points):

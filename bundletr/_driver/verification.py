@@ -8,20 +8,29 @@ from bundletr._problem.problem import Problem
 from subproblems.linalg import EPS
 
 from . import endings
+from .solver import Certification
 from .status import Status, Stop
 
 _ROUNDING = 1e3 * EPS  # of the terms in the value
+_NOT_FINITE = Stop(
+    Status.STALLED,
+    "The method converged, but its certificate holds a value that is not finite, and so proves "
+    "nothing. Rescale the problem, or add bounds that keep x inside the domain.",
+)
 
 
-def refutation(problem: Problem, tol: float, knows_of_gaps: bool) -> Stop | None:
+def refutation(problem: Problem, tol: float, certification: Certification) -> Stop | None:
     """Evaluate the known terms and the constraints afresh at the best point.
 
     Return None if the point passes, and otherwise the reason why it fails. If the value or a
     constraint is at fault, the fresh value and violation replace those of the best point.
     """
     best = problem.best
-    if not knows_of_gaps and best.gap > tol * (1 + abs(best.value)):
+    if not certification.counts_gaps and best.gap > tol * (1 + abs(best.value)):
         return endings.inexact(best.gap)
+    slope = certification.subgradient
+    if slope is not None and not (np.isfinite(slope).all() and math.isfinite(certification.error)):
+        return _NOT_FINITE
     value, size = problem.objective.fresh_value(best.x, best.of_oracles, best.of_concave_oracles)
     limits = None if problem.nonlinear is None else problem.nonlinear.evaluate(best.x)
     if not problem.constraints.holds_as_stated(best.x):

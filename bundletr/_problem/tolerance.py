@@ -13,6 +13,9 @@ from subproblems.linalg import EPS
 from .objective import Evaluation, Objective
 
 _FLOOR = 0.01  # as a fraction of the decrease, so that a far start loosens the tolerance little
+# Where f is about 0 and has not fallen, its own size is no scale for a conic solver: the data of
+# the cones would dwarf it. So that scale is at least this fraction of the tolerance's.
+_LEAST_CONIC_SIZE = 1e-3
 
 _LEAST_LEFT = 0.1  # the least fraction of the tolerance that a gap must leave; less costs too much
 _OF_A_GAP = 0.05  # the fraction of a gap beyond `tol` that may be added to it
@@ -69,9 +72,14 @@ class Tolerance:
         return abs(self.value) + min(1.0, _FLOOR * self._scale)
 
     @property
+    def solver_size(self) -> float:
+        """The size of the values, for scaling a subproblem."""
+        return max(self.working_size, _LEAST_CONIC_SIZE * self.size * (self.precision > 0))
+
+    @property
     def resolution(self) -> float:
         """The smallest difference in the value that is not rounding or noise."""
-        of_solvers = max(self.inconsistency * self.size, self.precision * self.working_size)
+        of_solvers = max(self.inconsistency * self.size, self.precision * self.solver_size)
         return max(self.rounding, of_solvers, 2 * self.noise_level)
 
     @property

@@ -12,7 +12,7 @@ from .atoms import (
     Stiffness as Stiffness,
     Within as Within,
 )
-from .conic import has_no_step as has_no_step, solve_conic as solve_conic
+from .conic import has_a_ray as has_a_ray, has_no_step as has_no_step, solve_conic as solve_conic
 from .dispatch import (
     solve_composite as solve_composite,
     solve_without_newton as solve_without_newton,

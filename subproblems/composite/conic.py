@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from subproblems.backends import as_backend
 from subproblems.bundle_qp.routes import Multipliers
-from subproblems.linalg import Array, Matrix, admissible, or_one, row_norms
+from subproblems.bundle_qp.standard import Accuracy
+from subproblems.linalg import Array, Matrix, admissible, largest, or_one, row_norms
+from subproblems.polyhedron import Polyhedron
 
-from .scaled_cvxpy import CONIC_PRECISION, Outcome, run
+from .known import Known
+from .scaled_cvxpy import CONIC_PRECISION, Outcome, falls_along_a_ray, run
 from .statement import CompositeQP, CompositeStep, Duals, Minorant
 
 _CANNOT_BIND = 1e12  # a limit that is so many steps away cannot bind, and only upsets the solver
+_MARGIN = 100.0  # how far inside a formula's domain to aim, relative to the solver's last miss
 _SLACK = 1e-6  # a multiplier below this times its slack is an interior-point artefact
 
 
@@ -53,7 +58,9 @@ def _solve(qp: CompositeQP, start: Duals, unit: float) -> CompositeStep:
     weights, rows, bounds = multipliers
     slope = -program.proximity_slope() - weights @ qp.cuts - rows @ qp.region.rows - bounds
     error = float(slope @ d) - program.change_in_known() + solver_error
-    landed = qp.landed(d, CONIC_PRECISION * program.size, fraction=1e-6)
+    landed = program.landed()
+    if not math.isfinite(qp.known.cones_value(qp.x + landed)) and program.move_inside():
+        landed = program.landed()
     step = qp.step(landed, d, start._replace(multipliers=multipliers), Minorant(slope, error))
     accepted = max(qp.allowance(step), 100 * CONIC_PRECISION * program.size)
     return replace(step, converged=solver_error <= accepted)
@@ -64,9 +71,36 @@ def has_no_step(qp: CompositeQP) -> bool:
     import cvxpy as cp
 
     program = _Program(qp, _reach(qp))
-    implied = [one for cone in qp.known.cones for one in cone.expression.domain]
-    feasibility = cp.Problem(cp.Minimize(0), [*program.problem.constraints, *implied])
+    feasibility = cp.Problem(cp.Minimize(0), [*program.problem.constraints, *program.domain])
     return program.run(feasibility).is_infeasible
+
+
+def has_a_ray(known: Known, x: Array, region: Polyhedron, scale: float) -> bool:
+    """Whether Clarabel proves that the terms fall without limit along a ray of the region.
+
+    `scale` is how much they change over a step of the size of x.
+    """
+    import cvxpy as cp
+
+    if not all(term.atom.has("conic") for term in known.atoms):
+        return False
+    size = largest(x)
+    limits = (region.row_lower, region.row_upper, region.lower, region.upper)
+    rays = Polyhedron(region.rows, *(np.where(np.isinf(one), one, 0.0) for one in limits))
+    qp = CompositeQP.without_cuts(
+        x,
+        known,
+        known.smooth.evaluate(x)[1],
+        region=rays,
+        factor=np.full(len(x), size / math.sqrt(scale)),
+        leeway=np.zeros(len(region.row_lower)),
+        accuracy=Accuracy(0.0, 0.0),
+        backend=as_backend("auto"),
+        scale=scale,
+    )
+    program = _Program(qp, size)
+    unlimited = cp.Problem(cp.Minimize(program.known), program.problem.constraints)
+    return falls_along_a_ray(unlimited, size)
 
 
 class _Program:
@@ -85,18 +119,41 @@ class _Program:
             _Limits(region.rows, region.row_lower, region.row_upper, *steps, self._unit),
             _Limits(identity, region.lower, region.upper, *steps, self._unit),
         ]
-        self._known, constraints = self._known_terms()
+        self.known, constraints = self._known_terms()
         constraints += [one for limits in self._limits for one in limits.constraints]
-        cost = self._known + self._stretch**2 / (2 * self.size) * cp.sum_squares(self._z)
+        self._others = self._stretch**2 / (2 * self.size) * cp.sum_squares(self._z)
         if len(qp.errors):
             levels, factor = cp.Variable(qp.models.count), self._unit / self.size
             self._cuts = factor * qp.cuts @ self.d - factor * qp.errors <= levels[qp.owners]
-            cost, constraints = cost + cp.sum(levels) / self._unit, [*constraints, self._cuts]
-        self.problem = cp.Problem(cp.Minimize(cost), constraints)
+            self._others += cp.sum(levels) / self._unit
+            constraints.append(self._cuts)
+        self.problem = cp.Problem(cp.Minimize(self.known + self._others), constraints)
+
+    @property
+    def domain(self) -> list[Any]:
+        """The conditions under which the cones' formulas hold, as far as cvxpy can impose them."""
+        implied = (one for cone in self._qp.known.cones for one in cone.expression.domain)
+        return [one for one in implied if one.is_dcp()]
 
     def run(self, problem: Any) -> Outcome:
         solver = getattr(self._qp.backend, "solver", "CLARABEL")
         return run(problem, self._unit, solver, _reach(self._qp) / self._unit)
+
+    def landed(self) -> Array:
+        """The solver's step, on the kinks and within the bounds."""
+        return self._qp.landed(self.d.value, CONIC_PRECISION * self.size, fraction=1e-6)
+
+    def move_inside(self) -> bool:
+        """Solve again with a margin, after a step that misses the domain by the solver's error.
+
+        Return whether that gave a step. It serves as a trial point, and proves nothing.
+        """
+        import cvxpy as cp
+
+        sides = (one.expr for one in self.domain if isinstance(one, cp.constraints.Inequality))
+        inside = [side <= -_MARGIN * miss for side in sides if (miss := np.max(side.value)) > 0]
+        problem = cp.Problem(self.problem.objective, [*self.problem.constraints, *inside])
+        return bool(inside) and self.run(problem).error < math.inf
 
     def multipliers(self) -> Multipliers:
         qp, weights = self._qp, np.zeros(0)
@@ -112,9 +169,11 @@ class _Program:
         return np.linalg.solve(factor.T, z) if factor.ndim == 2 else z / factor
 
     def change_in_known(self) -> float:
+        """By the solver's own cost, since the formulas may not hold at its inexact point."""
         qp = self._qp
+        at_the_end = self.size * float(self.problem.solution.opt_val - self._others.value)
         of_atoms = sum(term.value(qp.x) for term in qp.known.atoms)
-        return self.size * float(self._known.value) - qp.norms_value - qp.cones_value - of_atoms
+        return at_the_end - qp.norms_value - qp.cones_value - of_atoms
 
     def _known_terms(self) -> tuple[Any, list[Any]]:
         import cvxpy as cp

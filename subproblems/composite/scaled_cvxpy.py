@@ -18,6 +18,7 @@ from subproblems.linalg import Array
 
 CONIC_PRECISION = 1e-9  # the precision of the values, relative to their size
 _TIGHT = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), CONIC_PRECISION / 100)
+_SURE_OF_A_RAY = {"tol_infeas_rel": 1e-13}  # by default, a minimum 1e8 units away passes for one
 _MOST_SLACK = 1e3  # in units of the variables
 
 
@@ -39,15 +40,31 @@ def run(problem: Any, unit: float, solver: str = "CLARABEL", reach: float = 1.0)
         return outcome if outcome.error < math.inf else _run_clarabel(problem, unit, reach, {})
 
 
-def _run_clarabel(problem: Any, unit: float, reach: float, settings: dict[str, float]) -> Outcome:
+def falls_along_a_ray(problem: Any, unit: float) -> bool:
+    """Whether Clarabel proves that the cost falls without limit from any feasible point.
+
+    That does not depend on the constants in the constraints, which could only mislead the solver.
+    """
+    with without_warnings():
+        data, chain, _ = _scaled(problem, unit)
+        found = solve_data(problem, {**data, "b": np.zeros(len(data["b"]))}, chain, _SURE_OF_A_RAY)
+    return str(found.status) == "DualInfeasible"
+
+
+def _scaled(problem: Any, unit: float) -> tuple[dict[str, Any], Any, Any]:
+    """What ``get_problem_data`` gives, for variables in this unit."""
     data, chain, inverse = problem.get_problem_data("CLARABEL", solver_opts={})
-    limits = data["b"] / unit
-    factors = _shrinking(limits, data["dims"])
-    rows = sparse.csc_array(sparse.diags_array(factors) @ data["A"])
-    limits = np.where(factors < 1, _MOST_SLACK, limits)
-    data = {**data, "A": rows, "b": limits, "c": data["c"] * unit}
+    data = {**data, "b": data["b"] / unit, "c": data["c"] * unit}
     if "P" in data:
         data["P"] = data["P"] * unit**2
+    return data, chain, inverse
+
+
+def _run_clarabel(problem: Any, unit: float, reach: float, settings: dict[str, float]) -> Outcome:
+    data, chain, inverse = _scaled(problem, unit)
+    factors = _shrinking(data["b"], data["dims"])
+    rows = sparse.csc_array(sparse.diags_array(factors) @ data["A"])
+    data = {**data, "A": rows, "b": np.where(factors < 1, _MOST_SLACK, data["b"])}
     found = solve_data(problem, data, chain, settings)
     status = str(found.status)
     if status not in ("Solved", "AlmostSolved", "InsufficientProgress"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -133,10 +134,14 @@ class CompositeQP:
         return Minorant(slope, max(self.norms_value - float(slope @ self.x), 0.0))
 
     def step(self, d: Array, tangent: Array, duals: Duals, *minorants: Minorant) -> CompositeStep:
-        """Put an answer together, as not yet converged."""
+        """Put an answer together, as not yet converged.
+
+        An error that is not finite becomes ``inf``, so that no certificate can rest on it.
+        """
         (weights, rows, bounds), region = duals.multipliers, self.region
         slopes, errors = zip(*minorants, strict=True)
-        known = Minorant(sum(slopes[1:], slopes[0]), sum(errors))
+        error = sum(errors)
+        known = Minorant(sum(slopes[1:], slopes[0]), error if math.isfinite(error) else math.inf)
         subgradient = known.slope + weights @ self.cuts + rows @ region.rows + bounds
         error = known.error + float(weights @ self.errors) + region.support(rows, bounds)
         pull = transformed(subgradient, self.factor)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -150,9 +151,10 @@ def _checked(built: Any) -> tuple[Any, list[Any]]:
     is_pair = isinstance(built, tuple | list) and len(built) == 2
     expression, given = built if is_pair else (built, [])
     constraints = list(given) if isinstance(given, Iterable) else [given]
-    if isinstance(expression, int | float):
+    if isinstance(expression, Real | np.ndarray):
         expression = cp.Constant(expression)
-    kinds = [isinstance(one, cp.Constraint) for one in constraints]
+    constraints = [bool(one) if isinstance(one, np.bool_) else one for one in constraints]
+    kinds = [isinstance(one, cp.Constraint | bool) for one in constraints]
     if not isinstance(expression, cp.Expression) or not all(kinds):
         raise TypeError(
             f"build returned {describe(built)}; expected a cvxpy expression, "
@@ -163,6 +165,7 @@ def _checked(built: Any) -> tuple[Any, list[Any]]:
     whole = cp.Problem(cp.Minimize(cp.sum(expression)), constraints)
     if not whole.is_dcp() or whole.is_mixed_integer():
         raise ValueError("build's expression or constraints are not convex by cvxpy's rules (DCP)")
+    constraints = whole.constraints  # with cvxpy's own stand-ins for True and False
     return cp.sum(_without_indicators(expression, constraints)), constraints
 
 
