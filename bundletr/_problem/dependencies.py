@@ -1,6 +1,7 @@
 """Imports that can fail for a reason that the user can mend."""
 
 import importlib
+import os
 import sys
 from importlib.machinery import PathFinder
 from importlib.util import find_spec
@@ -31,7 +32,8 @@ def require_our_subproblems() -> None:
         folders = list(spec.submodule_search_locations or ())
     else:
         return
-    is_beside_us = str(Path(__file__).parents[2] / "subproblems") in folders
+    ours = os.path.realpath(Path(__file__).parents[2] / "subproblems")
+    is_beside_us = ours in map(os.path.realpath, folders)
     if is_beside_us or PathFinder.find_spec("_bundle_qp", folders) is not None:
         return
     theirs = folders[0] if folders else file
