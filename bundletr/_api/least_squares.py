@@ -10,11 +10,12 @@ from bundletr._driver.loop import Step
 from bundletr._driver.result import Result
 from bundletr._methods.least_squares.fit_solver import METHODS, FitSolver
 from bundletr._problem.batch import BlackBox
-from bundletr._problem.inputs import memory_size, require_choice
+from bundletr._problem.inputs import require_choice
 from bundletr._problem.oracle import check_callables
 from bundletr._problem.problem import Problem
 from bundletr._problem.terms.algebra import Term
 from subproblems.linalg import dense
+from subproblems.memory import memory_size
 
 from .running import RunOptions, reject_unknown, run
 

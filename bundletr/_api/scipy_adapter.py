@@ -12,6 +12,7 @@ from bundletr._driver.loop import Step
 from bundletr._driver.result import Result
 from bundletr._driver.solver import Method
 from bundletr._problem.inputs import reject_unknown_keywords
+from subproblems.memory import require_memory
 
 from .minimize import minimize
 
@@ -47,7 +48,11 @@ def _is_scipys_wrapper(fun: Any, jac: Any) -> bool:
 
 
 def _as_hess(hessp: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda x, *args: np.array([hessp(x, unit, *args) for unit in np.eye(len(x))])
+    def hess(x: Any, *args: Any) -> Any:
+        require_memory(3 * len(x) ** 2, "the matrix from hessp", "give a sparse hess")
+        return np.array([hessp(x, unit, *args) for unit in np.eye(len(x))])
+
+    return hess
 
 
 def _as_callback(callback: Callable[..., Any]) -> Callable[[Step], object]:

@@ -3,7 +3,6 @@
 import difflib
 import math
 import numbers
-import os
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
@@ -13,6 +12,7 @@ from scipy import sparse
 
 from subproblems.backends import BY_NAME, Backend
 from subproblems.linalg import EPS, Array, Matrix
+from subproblems.memory import require_memory as require_memory
 
 
 def as_ndarray(value: Any, name: str) -> np.ndarray[Any, Any]:
@@ -138,21 +138,6 @@ def suggest(wrong: str, choices: list[str]) -> str:
     nearest = difflib.get_close_matches(wrong.lower(), choices, n=1, cutoff=0.5)
     expected = f"xpected one of {_quoted(choices)}"
     return f"did you mean {nearest[0]!r}? E{expected}" if nearest else f"e{expected}"
-
-
-def memory_size() -> int:
-    """The physical memory of this computer, in bytes."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):  # the platform does not say
-        return 2**36
-
-
-def require_memory(entries: int, what: str, remedy: str) -> None:
-    """Refuse a dense allocation that cannot fit in this computer's memory."""
-    if 8 * entries > (available := memory_size()):
-        sizes = f"needs {8 * entries / 1e9:,.1f} GB, but memory holds {available / 1e9:,.1f} GB"
-        raise ValueError(f"{what} {sizes}; {remedy}")
 
 
 def describe(value: Any) -> str:

@@ -19,7 +19,7 @@ from .dispatch import (
 )
 from .known import Known as Known
 from .mapped import Mapped as Mapped
-from .maps import AffineMap as AffineMap
+from .maps import AffineMap as AffineMap, written_out as written_out
 from .newton import DualNewton as DualNewton
 from .newton_systems import Face as Face, hessian_pays as hessian_pays
 from .norms import Box as Box, Norms as Norms, shrink as shrink

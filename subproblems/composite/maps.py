@@ -10,9 +10,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
-from subproblems.linalg import Array, Indices, Matrix, row_norms
+from subproblems.clock import check_time
+from subproblems.linalg import Array, Indices, Matrix, in_batches, row_norms
+from subproblems.memory import require_memory
 
 _PROBES = 16  # products with random vectors, which give an operator's sizes to about a fifth
+# Up to this many columns, an operator is written out without its transpose, which may be inexact.
+_FEW_COLUMNS = 4000
 
 
 @dataclass(frozen=True)
@@ -99,8 +103,8 @@ class AffineMap:
         return AffineMap(aslinearoperator(self.matrix) @ aslinearoperator(inner.matrix), offset)
 
     def explicit(self) -> Matrix:
-        """The matrix, which for an operator takes a product for each column."""
-        return self.matrix if self.is_explicit else self.matrix @ np.eye(self.shape[1])
+        """The matrix. For an operator, that takes a product for each column or for each row."""
+        return self.matrix if self.is_explicit else written_out(self.matrix)
 
     def row_sizes(self, lengths: Array) -> Array:
         """How much each entry of z changes under a move of these lengths."""
@@ -121,6 +125,28 @@ class AffineMap:
     @cached_property
     def _squares(self) -> Matrix:
         return self.matrix.power(2) if sparse.issparse(self.matrix) else self.matrix**2
+
+
+def written_out(operator: LinearOperator) -> Array:
+    """The entries of an operator, from its products with a few unit vectors at a time."""
+    m, n = operator.shape
+    what = f"writing out a {m} by {n} LinearOperator"
+    require_memory(2 * m * n, what, "give a sparse matrix in its place")
+    if n > max(m, _FEW_COLUMNS) and _has_transpose(operator):
+        return written_out(operator.T).T
+    blocks = [np.zeros((m, 0))]
+    for batch in in_batches(np.arange(n), max(n, 1)):
+        check_time()
+        blocks.append(np.array(operator @ np.eye(n, len(batch), -batch[0])))
+    return np.hstack(blocks)
+
+
+def _has_transpose(operator: LinearOperator) -> bool:
+    try:
+        operator.rmatvec(np.zeros(operator.shape[0]))
+    except NotImplementedError:
+        return False
+    return True
 
 
 def _typical(product: Any, size: int) -> Array:

@@ -18,7 +18,7 @@ from bundletr._problem.inputs import (
     read_vector,
     require_finite,
 )
-from subproblems.composite import AffineMap
+from subproblems.composite import AffineMap, written_out
 from subproblems.linalg import Array, length
 
 _SMALL_OPERATOR = 10**6  # entries: so small an operator is written out, which lets it be factored
@@ -39,7 +39,7 @@ class Product:
         if not isinstance(matrix, LinearOperator):
             matrix = read_usable_matrix(matrix, "A")
         elif matrix.shape[0] * matrix.shape[1] <= _SMALL_OPERATOR:
-            matrix = read_usable_matrix(matrix @ np.eye(matrix.shape[1]), "A")
+            matrix = read_usable_matrix(written_out(matrix), "A")
         if not isinstance(matrix, LinearOperator):
             require_finite(matrix.data if sparse.issparse(matrix) else matrix, "A")
         m = matrix.shape[0]
