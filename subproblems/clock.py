@@ -31,15 +31,25 @@ def seconds_left() -> float:
     return _DEADLINE.get() - time.perf_counter()
 
 
+def solver_seconds() -> float:
+    """The time left, as another solver's option: positive, and finite even without a limit."""
+    return min(max(seconds_left(), 1e-3), 1e10)
+
+
+def has_time(operations: float = 0.0) -> bool:
+    """Whether so many operations on dense matrices can end before the deadline."""
+    left = seconds_left()
+    if operations > _QUICK and left < math.inf:
+        left -= operations / _operations_per_second()
+    return left >= 0
+
+
 def check_time(operations: float = 0.0) -> None:
     """Call this in every long loop, and before a dense factorization of so many operations.
 
     Nothing can interrupt a factorization, so one that cannot end in time is not begun.
     """
-    left = seconds_left()
-    if operations > _QUICK and left < math.inf:
-        left -= operations / _operations_per_second()
-    if left < 0:
+    if not has_time(operations):
         raise OutOfTime
 
 

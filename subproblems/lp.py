@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
 
-from .clock import check_time, seconds_left
+from .clock import check_time, solver_seconds
 from .linalg import Array, Matrix, admissible, excess, or_one, pressed_limits
 from .polyhedron import Polyhedron
 
@@ -88,7 +88,7 @@ def _solve(cost: Array, region: Polyhedron) -> _Solution | None:
     )
     lower, upper = _within_sight(region.row_lower * row_factors, region.row_upper * row_factors)
     above, below = np.isfinite(upper), np.isfinite(lower)
-    options: Any = {**_TOLERANCES, "time_limit": max(seconds_left(), 1e-3)}
+    options: Any = {**_TOLERANCES, "time_limit": solver_seconds()}
     answer = linprog(
         cost * units / cost_unit,
         A_ub=sparse.vstack([rows[above], -rows[below]]),

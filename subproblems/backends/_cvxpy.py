@@ -1,6 +1,5 @@
 """Any solver that cvxpy can reach."""
 
-import math
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -8,7 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
-from subproblems.clock import check_time, seconds_left
+from subproblems.clock import check_time, solver_seconds
+from subproblems.fill import check_time_to_factor
 from subproblems.linalg import Array, Matrix
 
 from ._manners import keeping_ctrl_c, pass_on_ctrl_c, without_warnings
@@ -17,7 +17,15 @@ from ._protocol import QPSolution, QuadraticProgram
 from ._separable import is_separable, solve_separable
 from ._shelf import Shelf
 
-_TIME_LIMITS = {"CLARABEL": "time_limit", "OSQP": "time_limit", "SCS": "time_limit_secs"}
+_TIME_LIMITS = {
+    "CLARABEL": "time_limit",
+    "HIGHS": "time_limit",
+    "OSQP": "time_limit",
+    "SCS": "time_limit_secs",
+}
+# With more threads Clarabel starts a pool, for which a forked process would wait forever.
+_SETTINGS = {"CLARABEL": {"max_threads": 1}}
+_BEGIN_WITH_A_FACTOR = ("CLARABEL", "OSQP", "SCS")  # and only then look at the clock
 _TAKE_CTRL_C = ("ECOS", "OSQP", "SCS")
 _LARGEST = 2**17  # entries of the rows; beyond this, compiling takes a small part of the time
 _DENSE_SETTINGS = {
@@ -164,10 +172,15 @@ def solve_problem(problem: Any, solver: str) -> str:
 
 def solve_data(problem: Any, data: Any, chain: Any, settings: dict[str, Any]) -> Any:
     """The solver's own answer for the data from ``get_problem_data``, within the time left."""
-    solver, settings = chain.solver.name(), dict(settings)
+    solver = chain.solver.name()
+    settings = _SETTINGS.get(solver, {}) | settings
     check_time()
-    if solver in _TIME_LIMITS and (seconds := seconds_left()) < math.inf:
-        settings[_TIME_LIMITS[solver]] = max(seconds, 1e-3)
+    if solver in _BEGIN_WITH_A_FACTOR:
+        rows = [data[key] for key in ("A", "F") if key in data]
+        n = rows[0].shape[1]
+        check_time_to_factor(data["P"] if "P" in data else sparse.csr_array((n, n)), *rows)
+    if solver in _TIME_LIMITS:
+        settings[_TIME_LIMITS[solver]] = solver_seconds()
     with keeping_ctrl_c() if solver in _TAKE_CTRL_C else nullcontext():
         answer = chain.solve_via_data(problem, data, solver_opts=settings)
     if solver in _TAKE_CTRL_C and _was_interrupted(answer):

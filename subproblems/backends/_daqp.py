@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import daqp
 import numpy as np
 
+from subproblems.clock import check_time, solver_seconds
 from subproblems.linalg import Array, Matrix, dense
 
 from ._protocol import QPSolution, QuadraticProgram
@@ -33,7 +34,9 @@ class DAQP:
             eps_prox=-1e-5,
             primal_tol=1e-9,
             iter_limit=100 + 10 * len(qp.upper),
+            time_limit=solver_seconds(),
         )
+        check_time()
         return QPSolution(np.asarray(x), np.asarray(info["lam"])) if flag > 0 else None
 
 

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import sparse
 
+from subproblems.clock import check_time, solver_seconds
+from subproblems.fill import check_time_to_factor
 from subproblems.linalg import Array, Matrix, or_one, row_norms
 
 from ._manners import keeping_ctrl_c, pass_on_ctrl_c
@@ -57,8 +59,12 @@ class OSQP:
                 return solve_separable(qp, _solve_padded)
             hessian = sparse.triu(sparse.csc_matrix(qp.hessian, dtype=float), format="csc")
             rows = sparse.csc_matrix(qp.rows, dtype=float, copy=True)
-            solver = _set_up(hessian, qp.linear, rows, qp.lower, qp.upper, _SETTINGS)
-            return _solution(_run(solver, np.zeros(len(qp.linear)), qp.guess))
+            check_time_to_factor(qp.hessian, rows)
+            settings = _SETTINGS | {"time_limit": solver_seconds()}
+            solver = _set_up(hessian, qp.linear, rows, qp.lower, qp.upper, settings)
+            answer = _run(solver, np.zeros(len(qp.linear)), qp.guess)
+            check_time()
+            return _solution(answer)
         except osqp.OSQPException:
             return None
 

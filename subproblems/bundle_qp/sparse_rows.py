@@ -16,6 +16,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from subproblems.backends import Backend, QuadraticProgram, for_sparse_programs
+from subproblems.fill import check_time_to_factor
 from subproblems.linalg import (
     Array,
     Matrix,
@@ -94,6 +95,7 @@ def _saddle_solver(rows: Matrix, softness: float) -> Callable[[Array], Array]:
     m, n = rows.shape
     blocks = [[sparse.eye_array(n), rows.T], [rows, -softness * sparse.eye_array(m)]]
     system = sparse.block_array(blocks, format="csc")
+    check_time_to_factor(system)
     # Minimum degree gives less fill, but takes quadratic time if one row or column is dense.
     has_dense_line = np.diff(system.indptr).max() > 10 * np.sqrt(m + n)
     factors = splu(

@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.linalg.blas import dsymv
 
 from subproblems.bundle_qp.dense import gram_factor
+from subproblems.clock import check_time
 from subproblems.linalg import Array, Indices, Matrix, dense, or_one
 
 _CHUNK = 50_000  # entries that are worked on at once
@@ -147,6 +148,7 @@ class Smooth:
 
     def hessian_rows(self, rows: Indices) -> Array:
         """These rows of the Hessian, in order."""
+        check_time(2 * len(rows) * sum(a.size for a, *_ in self.losses if not sparse.issparse(a)))
         blocks = [(matrix[rows], weight) for matrix, weight in self.forms]
         blocks += [(columns_of(a, rows).T @ a, weight) for a, _, _, weight in self.losses]
         total = dense(blocks[0][0])

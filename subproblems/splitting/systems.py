@@ -12,8 +12,9 @@ from scipy import linalg, sparse
 from scipy.linalg.blas import dsyrk
 from scipy.sparse.linalg import splu
 
-from subproblems.clock import check_time
+from subproblems.clock import check_time, has_time
 from subproblems.composite import Mapped, Stiffness
+from subproblems.fill import has_time_to_factor
 from subproblems.linalg import Array, Matrix, dense
 
 from .statement import Split
@@ -28,6 +29,7 @@ _FILL = 12
 _LONG_ROW, _MOST_LONG_ROWS = 50, 200
 # This fraction of the diagonal is added, so that a nearly singular matrix can be factored.
 _JITTER = 1e-15
+_SPARSE_PRODUCT = 100  # operations on dense matrices, in the time of one on sparse ones
 _MOST_ITERATIONS, _MOST_IF_FACTORED = 400, 30
 
 
@@ -59,7 +61,7 @@ class System:
             residual -= size / curvature * product
             scaled = self.approximate(residual)
             before, size = size, float(residual @ scaled)
-            if not size > accuracy**2 * first:
+            if not size > accuracy**2 * abs(first):
                 break
             direction = scaled + size / before * direction
         return x
@@ -75,17 +77,19 @@ class System:
         roots += [matrix * weight**0.5 for matrix, weight in losses]
         short, long = _by_length(roots, n)
         if short.nnz or split.smooth.forms:
-            if np.sum(np.diff(short.indptr).astype(float) ** 2) > _FILL * (short.nnz + n):
+            if _products(short) > _FILL * (short.nnz + n):
                 return self._for_much_fill(diagonal, short, long)
             base = sum((w * m for m, w in split.smooth.forms), short.T @ short)
+            if not has_time_to_factor(base):
+                return self._for_much_fill(diagonal, short, long)
             solve = _sparse(base, diagonal + split.smooth.ridge)
         else:
             solve = partial(_divided, diagonal + split.smooth.ridge)
         return _with_rows(solve, long) if len(long) else solve
 
     def _for_much_fill(self, diagonal: Array, short: Matrix, long: Array) -> Solve:
-        smooth = self._split.smooth
-        if self._split.n <= _MOST_DENSE:
+        smooth, n = self._split.smooth, self._split.n
+        if n <= _MOST_DENSE and has_time(_SPARSE_PRODUCT * _products(short) + n**3 / 3):
             base = dense(sum((w * m for m, w in smooth.forms), short.T @ short))
             return _dense(base, diagonal + smooth.ridge, [long])
         self.is_factored = False
@@ -128,6 +132,11 @@ def _by_length(roots: list[Matrix], n: int) -> tuple[Matrix, Array]:
     return short, np.vstack([np.zeros((0, n)), *long])
 
 
+def _products(root: Matrix) -> float:
+    """The multiplications in ``root.T @ root``, for a sparse root."""
+    return float(np.sum(np.diff(root.tocsr().indptr).astype(float) ** 2))
+
+
 def _divided(diagonal: Array, right: Array) -> Array:
     return (right.T / diagonal).T
 
@@ -135,10 +144,11 @@ def _divided(diagonal: Array, right: Array) -> Array:
 def _dense(base: Array, diagonal: Array, roots: list[Matrix]) -> Solve:
     matrix = np.array(base.T, order="F")
     for root in roots:
-        check_time(root.size * len(matrix) * (not sparse.issparse(root)))
         if sparse.issparse(root):
+            check_time(_SPARSE_PRODUCT * _products(root))
             matrix += dense(root.T @ root)
         elif len(root):
+            check_time(root.size * len(matrix))
             matrix = dsyrk(1.0, root.T, 1.0, matrix, overwrite_c=True)
     return _cholesky(matrix, diagonal)
 
@@ -158,7 +168,6 @@ def _cholesky(matrix: Array, diagonal: Array | float) -> Solve:
 
 
 def _sparse(base: Matrix, diagonal: Array) -> Solve:
-    check_time()
     diagonal = diagonal + _JITTER * base.diagonal()
     matrix = sparse.csc_array(base + sparse.diags_array(diagonal))
     options = {"SymmetricMode": True}

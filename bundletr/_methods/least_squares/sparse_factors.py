@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 from subproblems.clock import check_time
+from subproblems.fill import check_time_to_factor
 from subproblems.linalg import Array, Mask, Matrix
 
 STABLE = 1e-6  # the least damping at which no pivoting is needed
@@ -22,7 +23,7 @@ Solve = Callable[[Array], Array]
 def factorize(matrix: Matrix, damping: float) -> Solve | None:
     """A function from r to the z that minimizes ``|r + matrix @ z|**2 + |damping * z|**2``.
 
-    Return None if the factorization fails.
+    Return None if the factorization fails, and raise `OutOfTime` if it cannot end in time.
     """
     check_time()
     products = np.sum(np.diff(matrix.indptr).astype(float) ** 2)
@@ -82,6 +83,7 @@ def front_width(matrix: Matrix) -> int:
 
 
 def _lu(system: Matrix, needs_pivots: bool) -> Solve:
+    check_time_to_factor(system)
     # Minimum degree gives less fill, but takes quadratic time on a long row.
     ordering = "COLAMD" if needs_pivots or _is_long(system).any() else "MMD_AT_PLUS_A"
     options = {"SymmetricMode": not needs_pivots, "Equil": False}

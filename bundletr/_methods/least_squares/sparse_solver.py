@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, lsmr
 
-from subproblems.clock import check_time
+from subproblems.clock import OutOfTime, check_time
 from subproblems.linalg import EPS, Array, Matrix
 
 from .residuals import length
@@ -72,7 +72,10 @@ class SparseSolver:
                 found = _iterated(matrix, r, damping, goal, most)
             if fits and not found.is_converged:
                 self._slow_at = max(self._slow_at, damping)
-                found = _factored(matrix, r, damping, goal) or found
+                try:
+                    found = _factored(matrix, r, damping, goal) or found
+                except OutOfTime:  # too little is left for factors, but perhaps not for LSMR
+                    found = _iterated(matrix, r, damping, goal, _MOST)
         return Solution(size * found.z, found.is_converged)
 
 

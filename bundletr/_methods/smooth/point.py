@@ -10,6 +10,8 @@ from scipy.sparse.linalg import splu
 
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.problem import Problem
+from subproblems.clock import check_time
+from subproblems.fill import check_time_to_factor
 from subproblems.linalg import EPS, Array, Matrix
 
 _ROUNDING = 16  # rounding errors assumed in the terms of a value
@@ -118,7 +120,9 @@ def newton_step(hessian: Matrix, gradient: Array) -> Array:
     """The Newton step, or NaN if the Hessian is singular."""
     try:
         if sparse.issparse(hessian):
+            check_time_to_factor(hessian)
             return np.asarray(-splu(sparse.csc_array(hessian)).solve(gradient))
+        check_time(2 * len(gradient) ** 3 / 3)
         return np.asarray(-np.linalg.solve(hessian, gradient), dtype=float)
     except (RuntimeError, np.linalg.LinAlgError):
         return gradient * np.nan
