@@ -134,6 +134,7 @@ class _Pivots:
     def _enter(self, rows: Indices) -> bool:
         if not len(rows):
             return True
+        check_time(len(rows) * (len(self._factor.rows) + len(rows)) ** 2)
         new = self._products.slots[rows]
         products = self._products.between(new, np.concatenate([self._factor.rows, new]))
         return self._factor.append(new, products, self._owners)
