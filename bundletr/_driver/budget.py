@@ -49,6 +49,11 @@ class Budget:
         except OutOfTime:
             _spent(Status.TIME_LIMIT, f"time_limit={self._seconds:g}")
 
+    @property
+    def seconds_for_the_result(self) -> float:
+        """The time for the subproblems behind a result, which has some even after the limit."""
+        return max(self._seconds - self.elapsed, 0.0) + _GRACE
+
     def allow_call(self, calls: int, iteration: int) -> None:
         """Raise unless one more call may be made, in this iteration (0 for the start)."""
         if calls >= self._maxfev:

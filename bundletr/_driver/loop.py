@@ -9,6 +9,7 @@ import numpy as np
 
 from bundletr._problem.inputs import describe
 from bundletr._problem.problem import Problem
+from subproblems.clock import time_limit
 from subproblems.linalg import Array
 
 from .budget import Budget, BudgetSpent
@@ -204,5 +205,6 @@ class Driver:
         self, solver: Solver, method: str, stop: Stop, certification: Certification
     ) -> Result:
         fields = {"method": method, "nit": self.iterations, "history": self.history(solver)}
-        result = build_result(self._problem, stop, certification, solver.warm_start(), **fields)
+        with time_limit(self._budget.seconds_for_the_result):
+            result = build_result(self._problem, stop, certification, solver.warm_start(), **fields)
         return result if self._present is None else self._present(solver, result)

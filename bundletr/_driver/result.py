@@ -10,6 +10,7 @@ from scipy.optimize import OptimizeResult
 
 from bundletr._problem.inputs import describe
 from bundletr._problem.problem import Problem
+from subproblems.clock import OutOfTime
 from subproblems.linalg import EPS, Array
 from subproblems.lp import linear_lower_bound
 from subproblems.spectral import compressed, leading
@@ -156,7 +157,10 @@ def _eigenspaces(problem: Problem, factors: Sequence[Array]) -> list[Array]:
 
 def _least_change(subgradient: Array, problem: Problem) -> float:
     """A lower bound on ``subgradient @ (y - x)`` for feasible y, where x is the best point."""
-    least = linear_lower_bound(subgradient, problem.constraints.region)
+    try:
+        least = linear_lower_bound(subgradient, problem.constraints.region)
+    except OutOfTime:
+        return -math.inf
     return least - float(subgradient @ problem.best.x) - 4 * EPS * abs(least)
 
 

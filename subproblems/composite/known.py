@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from subproblems.linalg import Array, Matrix
+from subproblems.memory import require_memory
 
 from .atoms import Groups, HuberLoss, Kinked
 from .mapped import Cone, Mapped, MappedCone
@@ -202,6 +203,11 @@ def _quadratics_of(smooth: Smooth, inner: AffineMap) -> Known:
             atoms.append(Mapped(HuberLoss(np.inf), whole, weight))
     for matrix, weight in smooth.forms:
         explicit, pull = inner.explicit(), weight * (matrix @ inner.offset)
+        if not (sparse.issparse(explicit) and sparse.issparse(matrix)):
+            n = inner.shape[1]
+            require_memory(
+                n * n, f"a Quadratic in {n} variables", "use SquaredLoss with a root of Q"
+            )
         forms.append(Form(explicit.T @ (matrix @ explicit), weight))
         linear = linear - inner.pull(pull)
         constant += float(inner.offset @ pull) / 2

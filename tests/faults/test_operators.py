@@ -34,3 +34,9 @@ def test_an_operator_that_cannot_be_written_out_is_refused_with_its_size():
     )
     with pytest.raises(ValueError, match=r"1000000 by 2000000 LinearOperator needs [\d,.]+ GB"):
         bt.minimize(bt.CvxpyTerm(cp.norm1).of(sums), np.zeros(n))
+
+
+def test_a_quadratic_whose_matrix_would_not_fit_is_refused_with_its_size():
+    n = 2_000_000
+    with pytest.raises(ValueError, match=r"Quadratic in 2000000 variables needs [\d,.]+ GB"):
+        bt.minimize(bt.Quadratic([[2, 1], [1, 2]]).of(np.ones((2, n))), np.zeros(n))

@@ -6,6 +6,7 @@ import time
 import cvxpy as cp
 import numpy as np
 import pytest
+import scipy.optimize
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 from scipy.sparse.linalg._dsolve import _superlu
@@ -169,3 +170,18 @@ def test_the_estimate_is_near_the_cost_of_the_factor_in_any_order(make):
     operations = np.sum(np.diff(factor.indptr).astype(float) ** 2)
     assert factor_costs_at_most(matrix, 8 * operations)
     assert not factor_costs_at_most(matrix, operations / 8)
+
+
+def test_the_linear_program_behind_the_lower_bound_is_told_of_the_limit(monkeypatch):
+    def linprog(*arguments, options, **keywords):
+        seconds.append(options["time_limit"])
+        return scipy.optimize.linprog(*arguments, options=options, **keywords)
+
+    seconds = []
+    monkeypatch.setattr("subproblems.lp.linprog", linprog)
+    triangle = LinearConstraint([[1, 1], [1, -1], [-1, 0]], ub=1)
+    result = bt.minimize(
+        lambda x: (x.sum(), np.ones(2)), np.zeros(2), constraints=triangle, maxfev=2, time_limit=50
+    )
+    assert result.lower_bound == pytest.approx(-3)
+    assert 0 < max(seconds) <= 51
