@@ -152,16 +152,9 @@ QP_GAP = 0.01
 PATIENCE, FAILED_CALL, INEXACT_STEP, REPEATED_POINT = 40, 1, 2, 10
 # So many failed calls among the setbacks put the blame on the domain.
 MANY_FAILED_CALLS = 5
-# f counts as unbounded after a fall of BOTTOMLESS times its first scale, or BOTTOMLESS_IF_STALLED
-# times if rounding then ends the run. Both lie beyond what units alone can explain.
-BOTTOMLESS, BOTTOMLESS_IF_STALLED = 1e20, 1e12
-# A conic solver loses the domain long before that. So after a fall and a move of this many times
-# the first scales, it is asked for a ray along which the fall goes on.
+# A conic solver loses the domain long before a fall counts as unbounded. So after a fall and a move
+# of this many times the first scales, it is asked for a ray along which the fall goes on.
 WORTH_A_RAY = 1e4
-# Distances travelled, in sizes of x0. Beyond RUN_AWAY a run has diverged. Within
-# LEAST_UNBOUNDED_TRAVEL no fall counts as unbounded, as a flat start of a nonconvex function makes
-# any fall look large.
-RUN_AWAY, LEAST_UNBOUNDED_TRAVEL = 1e100, 1e6
 
 # The bundle ---------------------------------------------------------------------------------------
 

@@ -94,8 +94,7 @@ def caveat(run: BundleIteration) -> str:
 
 
 def _seems_unbounded(run: BundleIteration) -> bool:
-    bottomless = 1 / max(1 / constants.BOTTOMLESS_IF_STALLED, run.tolerance.precision)
-    return run.monitor.is_unbounded(bottomless, run.problem, run.model, run.tolerance)
+    return run.monitor.is_unbounded(run.problem, run.model, run.tolerance, has_stalled=True)
 
 
 class LastChecks:

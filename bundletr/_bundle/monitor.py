@@ -1,13 +1,15 @@
 """Stall detection: notice a run that gets nowhere, or whose values fall without limit."""
 
+from functools import partial
+
 import numpy as np
 
 from bundletr._driver import endings
 from bundletr._driver.status import Stop
+from bundletr._driver.unboundedness import RUN_AWAY, is_unbounded, travel_and_fall
 from bundletr._problem.problem import Incumbent, Problem
 from bundletr._problem.tolerance import Tolerance
 from subproblems.linalg import Array, largest
-from subproblems.lp import linear_lower_bound
 
 from . import constants
 from .interfaces import MasterStep, Trial
@@ -82,32 +84,22 @@ class Monitor:
 
     def divergence(self, problem: Problem, model: Model, tolerance: Tolerance) -> Stop | None:
         """The ending of a run that would go on for ever."""
-        if self.is_unbounded(constants.BOTTOMLESS, problem, model, tolerance):
+        if self.is_unbounded(problem, model, tolerance):
             return endings.UNBOUNDED
-        has_run_away = self._travel(model.bundle.centre) > constants.RUN_AWAY
-        if problem.best.gap == np.inf and (has_run_away or self._reach > constants.RUN_AWAY):
+        has_run_away = self._travel(model.bundle.centre) > RUN_AWAY
+        if problem.best.gap == np.inf and (has_run_away or self._reach > RUN_AWAY):
             return endings.UNPROVEN_FALL
         return endings.RUN_AWAY if has_run_away else None
 
     def is_unbounded(
-        self, bottomless: float, problem: Problem, model: Model, tolerance: Tolerance
+        self, problem: Problem, model: Model, tolerance: Tolerance, has_stalled: bool = False
     ) -> bool:
-        """Whether f has fallen by `bottomless` times its first scale, and could fall further."""
         best = problem.best
-        fall = tolerance.first_value - best.value
-        if best.infeasibility or fall <= 0 or best.gap == np.inf:
-            return False
-        travel = self._travel(best.x)
-        scale = max(abs(tolerance.first_value), tolerance.first_change)
-        if min(travel, fall / (scale or 1.0)) > constants.WORTH_A_RAY and model.has_a_ray(fall):
+        is_far = min(travel_and_fall(problem, tolerance)) > constants.WORTH_A_RAY
+        if is_far and model.has_a_ray(tolerance.first_value - best.value):
             return True
-        if not constants.LEAST_UNBOUNDED_TRAVEL < travel <= constants.RUN_AWAY:
-            return travel > constants.RUN_AWAY
-        if fall <= bottomless * scale:
-            return False
-        slope = model.certification(best.x, best.value).subgradient
-        region = problem.constraints.region
-        return slope is not None and linear_lower_bound(slope, region) == -np.inf
+        certification = partial(model.certification, best.x, best.value)
+        return is_unbounded(problem, tolerance, certification, has_stalled)
 
     def _travel(self, x: Array) -> float:
         return largest(x) / self._first_size

@@ -11,6 +11,7 @@ from bundletr._driver import endings
 from bundletr._driver.resumption import Point
 from bundletr._driver.solver import Certification, Record
 from bundletr._driver.status import Status, Stop
+from bundletr._driver.unboundedness import is_unbounded
 from bundletr._problem.linear_constraints import Anchor, Constraints, find_anchor, project
 from bundletr._problem.problem import Problem
 from bundletr._problem.terms.prox_term import check_proxes
@@ -25,8 +26,8 @@ _RADIUS = 1e3  # the radius of the certified region, relative to each variable's
 _CLOSER = 0.7  # the factor by which the gap must fall to count as progress
 # The iterations that each method may go without progress.
 _PATIENCE = {"newton": 8, "multipliers": 12, "interior": 12, "admm": 30, "gradient": 100}
-# The same once the gap meets the tolerance with its floor. If the optimal value is 0, no gap is ever
-# small relative to it alone.
+# The same once the gap meets the tolerance with its floor. If the optimal value is 0, no gap is
+# ever small relative to it alone.
 _PATIENCE_AT_THE_FLOOR = 2
 _BY_THE_RESIDUAL = Stop(
     Status.OPTIMAL,
@@ -93,13 +94,16 @@ class SplittingSteps:
 
     def step(self) -> Record | Stop:
         tolerance = self._tolerance
-        is_spent = self._idle_rounds >= _PATIENCE_AT_THE_FLOOR
-        target = tolerance.absolute if is_spent else tolerance.without_floor
+        has_stalled = self._idle_rounds >= _PATIENCE[self._engines[0][0]]
+        if is_unbounded(self._problem, tolerance, self.certification, has_stalled):
+            return endings.UNBOUNDED
+        is_slow = self._idle_rounds >= _PATIENCE_AT_THE_FLOOR
+        target = tolerance.absolute if is_slow else tolerance.without_floor
         if self._gap(self._lower_bound) <= target:
             return endings.BY_THE_GAP if tolerance.is_within_reach else endings.ROUNDING
         if self._gap(self._bound_nearby) <= target:
             return _BY_THE_RESIDUAL if tolerance.is_within_reach else endings.ROUNDING
-        if self._idle_rounds >= _PATIENCE[self._engines[0][0]]:
+        if has_stalled:
             if len(self._engines) == 1:
                 return _STALLED
             del self._engines[0]
@@ -162,9 +166,7 @@ class SplittingSteps:
         gap = max(self._gap(self._lower_bound), 0.0) + rounding
         enough = max(self._tolerance.without_floor, self._gap(self._bound_nearby)) + rounding
         if gap <= min(enough, self._tolerance.allowed):
-            proof = self._everywhere
-            rows, bounds = (proof.scale * one for one in proof.multipliers)
-            return Certification(rows, bounds, np.zeros(len(best.x)), gap)
+            return Certification(*self._everywhere.of_the_lower_bound, np.zeros(len(best.x)), gap)
         proof = self._nearby
         error = self._gap(proof.height + float(proof.slope @ (best.x - proof.x)))
         return Certification(*proof.multipliers, proof.slope, max(error, 0.0) + rounding, gap=gap)

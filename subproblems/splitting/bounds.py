@@ -16,7 +16,7 @@ _CANCELLED = 64 * EPS  # a slope this small relative to its terms counts as zero
 class Proof(NamedTuple):
     """``f(y) >= height + slope @ (y - x)`` for all feasible y, and ``f(y) >= lower_bound``.
 
-    The first rests on the multipliers of the rows and bounds, and the second on `scale` times them.
+    Each comes with the multipliers of the rows and bounds that it rests on.
     """
 
     x: Array
@@ -25,7 +25,7 @@ class Proof(NamedTuple):
     unsettled: Array  # the sizes of the slope, with zero where rounding explains it
     lower_bound: float
     multipliers: tuple[Array, Array]
-    scale: float
+    of_the_lower_bound: tuple[Array, Array]
 
     def lowest_within(self, axes: Array, split: Split) -> float:
         """A bound on f in the ellipsoid with these axes."""
@@ -43,7 +43,9 @@ def proof_of(split: Split, iterate: Iterate) -> Proof:
     sizes = sum(map(np.abs, pulls), split.known.slope_sizes(x, height))
     unsettled = np.abs(slope) * (np.abs(slope) > _CANCELLED * sizes)
     least = _least(split)
-    bounds = [(height - float(_gains(split, x, slope).sum()), 1.0)]
+    on_rows, on_bounds = split.multipliers(iterate)
+    multipliers = (on_rows, _with_the_rest(split, iterate, on_bounds, slope))
+    bounds = [(height - float(_gains(split, x, slope).sum()), multipliers)]
     for term, of_term, pull in zip(split.costs, heights, pulls, strict=False):
         if least == 0 and term.map.is_identity and term.atom.has("dual_norm"):
             # Scale the other terms' tangent down until the norm dominates it. The remaining
@@ -51,10 +53,21 @@ def proof_of(split: Split, iterate: Iterate) -> Proof:
             others = slope - pull
             fraction = 1 / max(term.atom.dual_norm(-others) / term.weight, 1.0)
             bonus = fraction * (1 - fraction) * of_quadratics + _bonus(split, iterate, fraction)
-            bounds.append((fraction * (height - of_term - float(others @ x)) + bonus, fraction))
-    bound, scale = max([(least, 0.0), *(one for one in bounds if math.isfinite(one[0]))])
+            bound = fraction * (height - of_term - float(others @ x)) + bonus
+            bounds.append((bound, (fraction * on_rows, fraction * on_bounds)))
+    finite = [(least, (0 * on_rows, 0 * x)), *(one for one in bounds if math.isfinite(one[0]))]
+    bound, behind_it = max(finite, key=lambda one: one[0])
     height = height if math.isfinite(height) else -math.inf
-    return Proof(x, height, slope, unsettled, bound, split.multipliers(iterate), scale)
+    return Proof(x, height, slope, unsettled, bound, multipliers, behind_it)
+
+
+def _with_the_rest(split: Split, iterate: Iterate, on_bounds: Array, slope: Array) -> Array:
+    """The bounds' multipliers, once the active bounds hold back the slope that is left."""
+    if not split.has_bounds:
+        return on_bounds
+    box, z = split.box, iterate.points[-1]
+    is_active = (z == box.lower) | (z == box.upper)
+    return np.where(is_active, box.bound_multipliers(z, on_bounds - slope), on_bounds)
 
 
 def _tangent(term: Mapped, z: Array, slope: Array, at: Array) -> float:

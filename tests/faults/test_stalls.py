@@ -86,6 +86,14 @@ def test_an_unbounded_conic_problem(build, constraints):
     assert result.status is bt.Status.UNBOUNDED
 
 
+@pytest.mark.parametrize("loss", [bt.Huber(1), bt.Logistic(), bt.Norm(2), bt.Pinball(0.3)])
+@pytest.mark.parametrize("constraints", [(), LinearConstraint(np.ones(5), 1, 1)])
+def test_an_unbounded_sum_of_known_terms(loss, constraints):
+    objective = loss.of(WIDE, 1.0) + bt.Quadratic(1).of(WIDE[:1]) + bt.Quadratic(0, COSTS)
+    result = bt.minimize(objective, np.zeros(5), constraints=constraints)
+    assert result.status is bt.Status.UNBOUNDED
+
+
 @pytest.mark.parametrize(
     ("build", "bounds", "f_star"),
     [

@@ -120,6 +120,8 @@ def test_the_multipliers_are_those_of_the_proof(order, weight):
     assert result.multipliers[0] == pytest.approx([-weight], rel=1e-5)
     result = bt.minimize(norm, x0, bounds=[(None, -2), *[(None, None)] * 3])
     assert result.bound_multipliers.ravel() == pytest.approx([weight, 0, 0, 0], rel=1e-5)
+    result = bt.minimize(norm, x0, bounds=[(-0.7, -0.7), (0, 0.4), (-1, None), (0, 1)])
+    assert result.bound_multipliers.ravel() == pytest.approx([weight, 0, 0, 0], rel=1e-5)
 
 
 IMAGE = np.random.default_rng(0).normal(size=(4, 5, 3))
