@@ -1,17 +1,26 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# More options for pytest, as in `make test OPTIONS=--rounding=1`.
+OPTIONS ?=
+PYTEST = $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(OPTIONS)
 
 # The matrices are small: more BLAS threads only get in the way of each other.
 export OPENBLAS_NUM_THREADS ?= 1
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-slow test-all lint docs bench
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/l1_regression.py
 
 test: $(VENV)/.test
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/.test
+	$(PYTEST) -m slow
+
+test-all: $(VENV)/.test
+	$(PYTEST)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -27,6 +27,16 @@ def standard(name, n=None):
     return problems.get(name, n)
 
 
+def slow(*values, **keywords):
+    """A case for `parametrize` that the quick suite leaves out."""
+    return pytest.param(*values, marks=pytest.mark.slow, **keywords)
+
+
+def sweep(cases, quick):
+    """Cases for `parametrize`, of which the quick suite takes only the first so many."""
+    return [case if k < quick else slow(case) for k, case in enumerate(cases)]
+
+
 def assert_optimal(result, f_star, tol=1e-6):
     assert result.status.name == "OPTIMAL", result
     assert result.success

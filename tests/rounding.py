@@ -1,0 +1,72 @@
+"""Move starts and oracle values by a few roundings, as another processor would.
+
+``pytest --rounding=SEED`` turns this on. A number's move depends only on the seed and the number,
+so an oracle repeats itself, a flat function stays flat, and a checkpoint resumes bit for bit.
+Zeros, numbers that are not finite, and starts on a bound stay as they are.
+"""
+
+from contextlib import contextmanager
+
+import numpy as np
+
+from bundletr._problem.oracle import CountedOracle
+from bundletr._problem.problem import Problem
+
+MOST = 2  # units in the last place
+seed = None
+
+_begin = Problem.__init__
+_ask = CountedOracle.ask
+
+
+@contextmanager
+def seeded(new_seed):
+    """Round by this seed within the block. None leaves every number alone."""
+    global seed
+    old_seed = seed
+    seed = new_seed
+    try:
+        yield
+    finally:
+        seed = old_seed
+
+
+def moved(numbers, salt=0):
+    """The numbers as the library sees them. Equal numbers with equal salts move alike."""
+    if seed is None:
+        return numbers
+    flat = np.array(numbers, dtype=float).ravel()
+    bits = flat.view(np.uint64) + np.asarray(salt, dtype=np.uint64)
+    bits += np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
+    for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # the mixing of SplitMix64
+        bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(factor)
+    places = (bits >> np.uint64(32)).astype(np.int64) % (2 * MOST + 1) - MOST
+    is_movable = (np.abs(flat) > 1e-300) & (np.abs(flat) < 1e300)
+    shifted = flat.view(np.int64) + places * is_movable
+    return shifted.view(float).reshape(np.shape(numbers))[()]
+
+
+def _begin_nearby(problem, *arguments, **keywords):
+    _begin(problem, *arguments, **keywords)
+    if seed is None:
+        return
+    x0 = problem.x0
+    region = problem.constraints.region
+    is_on_a_bound = (x0 == region.lower) | (x0 == region.upper)
+    nearby = problem.constraints.clip(moved(x0, salt=np.arange(len(x0))))
+    problem.x0 = np.where(is_on_a_bound, x0, nearby)
+    problem.best = problem.best._replace(x=problem.x0)
+
+
+def _ask_and_round(oracle, *arguments, **keywords):
+    sample = _ask(oracle, *arguments, **keywords)
+    if seed is None:
+        return sample
+    values = moved(sample.component_values)
+    bare = {index: float(moved(value)) for index, value in sample.bare.items()}
+    uppers = None if sample.uppers is None else np.maximum(moved(sample.uppers), values)
+    return sample._replace(component_values=values, bare=bare, uppers=uppers)
+
+
+Problem.__init__ = _begin_nearby
+CountedOracle.ask = _ask_and_round
