@@ -6,8 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from bundletr import BundleTrustRegion, problems
-from bundletr._problem.problem import Problem
+from bundletr import problems
 
 TARGET = np.array([1.0, -2.0, 3.0])
 
@@ -56,24 +55,15 @@ def clarabel(expression, constraints=()):
     return problem.value
 
 
-def assembled(fun, x0, bounds=None, constraints=()):
-    """The parts of the bundle method without a metric, after the call at x0."""
-    method = BundleTrustRegion(metric="none")
-    problem = method._prepared(Problem(fun, x0, None, (), bounds, constraints))
-    run = method._solver(problem, 1e-6, None)
-    assert run.start() is None
-    return run
-
-
 class Recorder:
     """An oracle that keeps the points that it was given."""
 
     def __init__(self, oracle):
         self.oracle, self.points = oracle, []
 
-    def __call__(self, x):
+    def __call__(self, x, *arguments):
         self.points.append(x.copy())
-        return self.oracle(x)
+        return self.oracle(x, *arguments)
 
 
 class Failing:

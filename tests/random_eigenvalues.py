@@ -7,6 +7,7 @@ import numpy as np
 from helpers import clarabel
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint
+from scipy.sparse.csgraph import laplacian
 
 import bundletr as bt
 
@@ -81,3 +82,14 @@ def case(seed, extras, order=12, n=8, decades=0.0):
     f_star = size * clarabel(cost, lmis + limits)
     primal = [lmi.dual_value / np.trace(lmi.dual_value) for lmi in lmis]
     return Case(size * bt.Sum(terms), np.zeros(n), keywords, f_star, primal)
+
+
+def max_cut(matrix):
+    n = matrix.shape[0]
+    return n * bt.MaxEigenvalue(matrix, "diagonal") + bt.Quadratic(0, -np.ones(n)), np.zeros(n)
+
+
+def graph(n, seed=0):
+    ends = np.random.default_rng(seed).integers(n, size=(2, 4 * n))
+    edges = sparse.coo_array((np.ones(4 * n), ends), shape=(n, n))
+    return sparse.csr_array(laplacian(edges + edges.T)) / 4

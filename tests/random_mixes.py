@@ -11,6 +11,15 @@ from scipy.optimize import Bounds, LinearConstraint
 
 import bundletr as bt
 
+# Names for `mix`.
+OF_KNOWN_TERMS = ["loss", "loss l1", "loss groups", "loss ridge", "loss l1 groups ridge"]
+OF_KNOWN_TERMS += ["l1", "groups", "quadratic", "quadratic l1", "quadratic groups"]
+OF_KNOWN_TERMS += ["loss variation", "loss l1 ball", "loss groups groups", "loss prox_norm"]
+OF_KNOWN_TERMS += ["loss l1 prox_ball"]
+WITH_BLACK_BOXES = ["many", "many l1 quadratic", "oracle l1", "oracle loss", "oracle groups"]
+WITH_BLACK_BOXES += ["logistic l1", "oracle ball", "oracle prox_ball", "oracle l1 prox_norm"]
+WITH_BLACK_BOXES += ["walls", "walls l1", "round_wall"]
+
 
 def l1_fit(a, b):
     return lambda x: (np.abs(a @ x - b).sum(), np.sign(a @ x - b) @ a)
@@ -185,3 +194,11 @@ def _between(rows, x, lower, upper):
     sides.append((np.isfinite(lower) & ~equal, -1, lower))
     misses = [(sign, rows[at] @ x - limits[at]) for at, sign, limits in sides if at.any()]
     return [sign * miss <= 0 if sign else miss == 0 for sign, miss in misses]
+
+
+def random_difference(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(2, 7)
+    p = l1_fit(rng.normal(size=(3 * n, n)), rng.normal(size=3 * n)) + bt.Quadratic(2)
+    q = l1_fit(rng.normal(size=(2 * n, n)), rng.normal(size=2 * n)) + bt.Quadratic(rng.random())
+    return (p if seed % 2 else bt.Oracle(p)) - q, 3 * rng.normal(size=n)

@@ -131,3 +131,16 @@ def case(seed, decades=3, largest=20):
         oracle, x0, Bounds(lower, upper), constraints, f_unit * f_star, x_star * units, units,
         f_unit, dual_value, pull * f_unit / units, inside * units,
     )  # fmt: skip
+
+
+def with_a_penalty_below_zero(n, seed):
+    """A fit over x >= 0. On a bound, the oracle returns a random one of its many slopes."""
+    rng = np.random.default_rng(seed)
+    a, b = rng.normal(size=(2 * n, n)), rng.normal(size=2 * n)
+
+    def oracle(x):
+        residual = a @ x - b
+        return residual @ residual / 2, a.T @ residual - 500 * rng.random(n) * (x == 0)
+
+    x = cp.Variable(n, nonneg=True)
+    return oracle, clarabel(cp.sum_squares(a @ x - b) / 2)

@@ -99,3 +99,9 @@ def _limits(kind, rng, units, u, form):
         )
         constraints += [rows[0] @ u == at[0], rows[1] @ u >= at[1] - 1, rows @ u <= at]
     return keywords, constraints
+
+
+def shrunk(matrix, step):
+    """The prox of the nuclear norm."""
+    left, values, right = np.linalg.svd(matrix, full_matrices=False)
+    return left * np.maximum(values - step, 0) @ right

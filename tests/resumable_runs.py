@@ -1,5 +1,6 @@
 """One run of each kind that takes a checkpoint. As a script: kill one again and again."""
 
+import json
 import os
 import signal
 import sys
@@ -8,11 +9,13 @@ from functools import partial
 
 import cvxpy as cp
 import numpy as np
+import pytest
+import rounding
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from seams import save_checkpoints_every
 
 import bundletr as bt
-from bundletr._driver.checkpoint import files, saving
 
 RNG = np.random.default_rng(0)
 A, B, WIDE = RNG.normal(size=(40, 6)), RNG.normal(size=40), RNG.normal(size=(40, 1200))
@@ -115,13 +118,15 @@ def _doomed(kind, path, rng):
         real_save(*arguments, **keywords)
 
     real_save, countdown = np.save, iter(range(rng.integers(20, 400), -(10**9), -1))
-    files.np.save, saving._INTERVAL, saving._OVERHEAD = save, 0.003, 10
+    np.save = save
+    save_checkpoints_every(0.003, pytest.MonkeyPatch())
     signal.signal(signal.SIGALRM, die)
     signal.setitimer(signal.ITIMER_REAL, rng.uniform(0.02, 0.12))
     run(kind, slow, checkpoint=path, callback=lambda step: time.sleep(0.01 * (kind == "lasso")))
 
 
-def main(kind, path):
+def main(kind, path, rounding_seed="null"):
+    rounding.seed = json.loads(rounding_seed)
     deaths = in_writes = 0
     for attempt in range(12):
         if not (child := os.fork()):

@@ -1,8 +1,11 @@
 """Method objects as methods of scipy.optimize.minimize."""
 
+import re
+
 import numpy as np
 import pytest
 from helpers import TARGET, Recorder, distance
+from rounding import moved
 from scipy.optimize import (
     BFGS,
     SR1,
@@ -20,21 +23,47 @@ from scipy.optimize import (
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 import bundletr as bt
-from bundletr._api.minimize import _METHODS
 
 X0, BUNDLE = np.zeros(3), bt.BundleTrustRegion()
 CONSTRAINED = [bt.SQP, bt.TrustRegionSQP, bt.Penalty, bt.AugmentedLagrangian, bt.Barrier]
+DIRECTIONS = ["gradient", "newton", "modified-newton", "dfp", "bfgs", "oss", "cg-fr", "cg-pr"]
+METHODS = {
+    "bundle-tr": BUNDLE,
+    "proximal-point": bt.ProximalPoint(),
+    "proximal-dc": bt.ProximalDC(),
+    "level": bt.LevelBundle(),
+    "ellipsoid": bt.EllipsoidBundle(),
+    **{name: bt.LineSearch(name) for name in DIRECTIONS},
+    "trust-exact": bt.TrustRegion("exact"),
+    "dogleg": bt.TrustRegion("dogleg"),
+    "double-dogleg": bt.TrustRegion("double-dogleg"),
+    "trust-box": bt.TrustRegion("box"),
+    "trust-linear": bt.TrustRegion("linear"),
+    "trust-composite": bt.TrustRegion("composite"),
+    "penalty": bt.Penalty(),
+    "augmented-lagrangian": bt.AugmentedLagrangian(),
+    "barrier": bt.Barrier(),
+    "sqp": bt.SQP(),
+    "trust-sqp": bt.TrustRegionSQP(),
+}
 
 
 def bowl(x, centre):
     return np.cosh(x - centre).sum(), np.sinh(x - centre)
 
 
-@pytest.mark.parametrize("name", sorted(_METHODS))
+def test_no_method_is_left_out_here():
+    with pytest.raises(ValueError, match="unknown method") as caught:
+        bt.minimize(bowl, X0, method="?")
+    assert set(re.findall(r"'([a-z-]+)'", str(caught.value))) == set(METHODS)
+
+
+@pytest.mark.parametrize("name", METHODS)
 def test_every_method(name):
-    result = minimize(bowl, X0, args=(TARGET,), jac=True, method=_METHODS[name](), tol=1e-8)
+    result = minimize(bowl, X0, args=(TARGET,), jac=True, method=METHODS[name], tol=1e-8)
     assert isinstance(result, OptimizeResult)
     assert (result.success, result.method) == (True, name)
+    assert bt.minimize(bowl, X0, args=(TARGET,), method=name).method == name
     assert result.x == pytest.approx(TARGET, abs=1e-3)
 
 
@@ -99,9 +128,7 @@ def test_hessp():
         products.append(p)
         return rosen_hess_prod(x, p)
 
-    result = minimize(
-        rosen, [-1.2, 1], jac=rosen_der, hessp=hessp, method=_METHODS["trust-exact"]()
-    )
+    result = minimize(rosen, [-1.2, 1], jac=rosen_der, hessp=hessp, method=METHODS["trust-exact"])
     assert result.x == pytest.approx([1, 1], abs=1e-5)
     assert products
 
@@ -116,7 +143,7 @@ def test_the_callback_that_takes_x():
 def test_the_callback_that_takes_a_result():
     def stop_below_four(intermediate_result):
         assert isinstance(intermediate_result, OptimizeResult)
-        assert intermediate_result.fun == distance(intermediate_result.x)[0]
+        assert intermediate_result.fun == moved(distance(intermediate_result.x)[0])
         if intermediate_result.fun < 4:
             raise StopIteration
 
@@ -154,7 +181,7 @@ def as_products(x):
 @pytest.mark.parametrize("hess", [as_products, BFGS(), SR1(), "2-point", "3-point", "cs"])
 @pytest.mark.parametrize("name", ["trust-exact", "modified-newton", "sqp"])
 def test_the_forms_of_hess(hess, name):
-    result = minimize(rosen, [-1.2, 1], jac=rosen_der, hess=hess, method=_METHODS[name]())
+    result = minimize(rosen, [-1.2, 1], jac=rosen_der, hess=hess, method=METHODS[name])
     assert result.success
     assert result.x == pytest.approx([1, 1], abs=1e-4)
 

@@ -5,7 +5,7 @@ import math
 import nonconvex_problems as more
 import numpy as np
 import pytest
-from helpers import Recorder, assert_optimal, standard
+from helpers import Recorder, assert_optimal, standard, sweep
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import bundletr as bt
@@ -13,12 +13,35 @@ import bundletr as bt
 CONVEX, NONCONVEX = bt.BundleTrustRegion(convex=True), bt.BundleTrustRegion(convex=False)
 
 
+@pytest.mark.parametrize("seed", sweep(range(30), quick=8))
 @pytest.mark.parametrize("n", [3, 5])
 @pytest.mark.parametrize("family", more.FAMILIES)
-def test_few_starts_end_in_a_wrong_optimal(family, n):
-    every = [family(n, seed) for seed in range(30)]
-    results = [bt.minimize(one.oracle, one.x0) for one in every]
-    assert sum(one.status is bt.Status.OPTIMAL and one.fun > 1e-5 for one in results) <= 2
+def test_optimal_means_that_no_two_answers_contradicted_convexity(family, n, seed):
+    """Whether a distant call happens to land in another basin turns on the last digits."""
+    problem = family(n, seed)
+    oracle = Recorder(problem.oracle)
+    result = bt.minimize(oracle, problem.x0)
+    points = np.array(oracle.points)
+    answers = [problem.oracle(x) for x in points]
+    values = np.array([value for value, _ in answers])
+    heights = [value + (points - x) @ g for x, (value, g) in zip(points, answers, strict=True)]
+    is_contradicted = np.max(heights - values) > 1e-6
+    assert result.status in (bt.Status.OPTIMAL, bt.Status.STATIONARY, bt.Status.STALLED)
+    if result.status is bt.Status.OPTIMAL:
+        assert not is_contradicted
+        assert "assumes that the problem is convex" in result.message
+
+
+def test_the_audit_withdraws_most_wrong_optimals():
+    """It withdraws about nine in ten, and no rounding brings that near a half."""
+
+    def is_wrong(problem, method):
+        result = bt.minimize(problem.oracle, problem.x0, method=method)
+        return result.status is bt.Status.OPTIMAL and result.fun > 1e-5
+
+    every = [family(n, seed) for family in more.FAMILIES for n in (3, 5) for seed in range(15)]
+    misleading = [problem for problem in every if is_wrong(problem, CONVEX)]
+    assert np.mean([is_wrong(problem, None) for problem in misleading]) < 0.5
 
 
 @pytest.mark.parametrize("name", ["CB2", "Maxquad", "Goffin"])
@@ -41,7 +64,7 @@ def test_a_contradiction_still_withdraws_optimal():
 @pytest.mark.parametrize("name", ["CB2", "Maxquad", "Crescent"])
 def test_a_problem_that_is_declared_nonconvex_gets_no_certificate(name):
     problem = standard(name)
-    result = bt.minimize(problem.oracle, problem.x0, method=NONCONVEX, bounds=(-9, 9), maxfev=400)
+    result = bt.minimize(problem.oracle, problem.x0, method=NONCONVEX, bounds=(-9, 9))
     assert (result.status, result.certificate) == (bt.Status.STATIONARY, None)
     assert result.lower_bound == -np.inf
     assert result.fun == pytest.approx(problem.f_star, abs=1e-5)

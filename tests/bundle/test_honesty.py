@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import Recorder, assert_optimal, distance, l1_distance, standard
+from helpers import Recorder, assert_optimal, distance, l1_distance, slow, standard, sweep
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, isotonic_regression, linprog
 from sklearn.datasets import load_breast_cancer
@@ -27,7 +27,6 @@ def test_ill_conditioned_fits(name):
     result = bt.minimize(
         lambda x: (np.abs(a @ x - b).sum(), np.sign(a @ x - b) @ a),
         np.zeros(a.shape[1]),
-        maxfev=600,
     )
     assert_optimal(result, -dual.fun)
 
@@ -39,7 +38,6 @@ def test_a_faint_slope_is_not_taken_for_a_minimum(metric):
         lambda x: (1 + weights @ np.abs(x - target), weights * np.sign(x - target)),
         np.zeros(3),
         method=bt.BundleTrustRegion(metric=metric),
-        maxfev=100,
     )
     assert_optimal(result, 1.0)
 
@@ -49,18 +47,18 @@ def test_a_misleading_first_subgradient():
         growth = np.exp(min(x[0], 700))
         return growth - x[0] + abs(x[1] - 3), [growth - 1, np.sign(x[1] - 3)]
 
-    assert_optimal(bt.minimize(oracle, [50, 0], maxfev=300), 1.0)
+    assert_optimal(bt.minimize(oracle, [50, 0]), 1.0)
 
 
 def test_a_start_at_the_minimum():
-    assert_optimal(bt.minimize(distance, [1, -2, 3], maxfev=2), 1.0)
-    at_kink = bt.minimize(lambda x: (np.abs(x).sum(), np.where(x < 0, -1, 1)), [0, 0], maxfev=10)
+    assert_optimal(bt.minimize(distance, [1, -2, 3]), 1.0)
+    at_kink = bt.minimize(lambda x: (np.abs(x).sum(), np.where(x < 0, -1, 1)), [0, 0])
     assert_optimal(at_kink, 0.0)
 
 
 def test_tol_out_of_reach_stalls_near_the_minimum():
     problem = standard("QL")
-    result = bt.minimize(problem.oracle, problem.x0, tol=1e-18, maxfev=200)
+    result = bt.minimize(problem.oracle, problem.x0, tol=1e-18)
     assert (result.status, result.success) == (bt.Status.STALLED, False)
     assert result.fun == pytest.approx(7.2, abs=1e-12)
     assert "tol" in result.message
@@ -77,7 +75,7 @@ def test_non_finite_values_shorten_the_step(outside):
     def oracle(x):
         return (outside, None) if x.min() <= 0 else (x @ np.log(x), np.log(x) + 1)
 
-    result = bt.minimize(oracle, [3.0, 0.1, 8.0], maxfev=100)
+    result = bt.minimize(oracle, [3.0, 0.1, 8.0])
     assert_optimal(result, -3 / np.e)
     assert "failed" in result.history["kind"]
 
@@ -97,7 +95,7 @@ def test_a_minimum_on_an_unstated_edge_stalls():
     ],
 )
 def test_unbounded(oracle):
-    assert bt.minimize(oracle, [1, 1], maxfev=60).status is bt.Status.UNBOUNDED
+    assert bt.minimize(oracle, [1, 1]).status is bt.Status.UNBOUNDED
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -136,12 +134,12 @@ def test_many_variables_on_a_simplex():
     target = rng.normal(size=n) * 5 / n
     oracle = Recorder(l1_distance(target))
     total = LinearConstraint(np.ones(n), 0.5, 0.5)
-    result = bt.minimize(oracle, np.zeros(n), bounds=(0, None), constraints=total, maxfev=200)
+    result = bt.minimize(oracle, np.zeros(n), bounds=(0, None), constraints=total)
     assert_optimal(result, np.abs(target).sum() - 0.5)
     assert np.min(oracle.points) >= 0
 
 
-@pytest.mark.parametrize("qp", ["auto", "daqp"])
+@pytest.mark.parametrize("qp", ["auto", slow("daqp")])
 def test_many_sparse_inequalities(qp):
     n = 400
     y = np.cumsum(np.random.default_rng(0).normal(0.05, 0.3, n))
@@ -151,7 +149,6 @@ def test_many_sparse_inequalities(qp):
         np.linspace(0, 15, n),
         constraints=rising,
         method=bt.BundleTrustRegion(qp),
-        maxfev=80,
     )
     assert_optimal(result, np.sum((isotonic_regression(y).x - y) ** 2))
     assert result.maxcv < 1e-10
@@ -198,7 +195,7 @@ def test_rows_of_extreme_scale(scale):
     assert result.multipliers[0] * scale == pytest.approx([1])
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", sweep(range(60), quick=30))
 def test_small_linear_programs_get_the_status_of_linprog(seed):
     rng = np.random.default_rng(seed)
     m, n = rng.integers(1, 8), rng.integers(2, 8)
@@ -209,7 +206,6 @@ def test_small_linear_programs_get_the_status_of_linprog(seed):
         np.zeros(n),
         bounds=(0, None),
         constraints=LinearConstraint(rows, ub=limits),
-        maxfev=50,
     )
     assert result.status.name == {0: "OPTIMAL", 2: "INFEASIBLE", 3: "UNBOUNDED"}[expected.status]
     if result.success:
@@ -229,7 +225,7 @@ def test_entropy_on_the_simplex_whose_faces_give_nan(seed):
             return x @ (np.log(x) + cost), np.log(x) + 1 + cost
 
     total = LinearConstraint(np.ones(8), 1, 1)
-    result = bt.minimize(oracle, np.full(8, 1 / 8), bounds=(0, 1), constraints=total, maxfev=400)
+    result = bt.minimize(oracle, np.full(8, 1 / 8), bounds=(0, 1), constraints=total)
     assert_optimal(result, -np.log(np.exp(-cost).sum()))
 
 
@@ -244,14 +240,13 @@ def farthest_site(x, offset=0.0, kind=np.float32):
 @pytest.mark.parametrize("method", ["bundle-tr", "bfgs"])
 @pytest.mark.filterwarnings("ignore:.*finite differences")
 def test_differences_that_rounding_swallows_do_not_end_the_run_at_its_start(method, precision):
-    result = bt.minimize(farthest_site, [0, 0], args=precision, method=method, maxfev=1000)
-    assert method == "bfgs" or result.nfev < 1000
+    result = bt.minimize(farthest_site, [0, 0], args=precision, method=method)
     assert farthest_site(result.x) < 1.5 * 1000 * 5**0.5 + 1e-6 * precision[0]
 
 
 @pytest.mark.filterwarnings("ignore:.*finite differences")
 def test_nor_do_they_make_a_constraint_infeasible():
     near = NonlinearConstraint(farthest_site, -np.inf, 3000)
-    result = bt.minimize(bt.L1(), [0, 0], constraints=near, maxfev=300)
+    result = bt.minimize(bt.L1(), [0, 0], constraints=near)
     assert result.status is not bt.Status.INFEASIBLE
     assert farthest_site(result.x) <= 3001

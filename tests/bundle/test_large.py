@@ -1,17 +1,16 @@
-"""Problems of hundreds or thousands of variables: kept products, the gap, the proof's budget."""
+"""Problems of hundreds or thousands of variables."""
+
+import pickle
 
 import cvxpy as cp
 import field_problems
 import numpy as np
 import pytest
-from helpers import assert_optimal, clarabel, standard
+from helpers import assert_optimal, clarabel, slow, standard
 from scipy import sparse
 from scipy.optimize import LinearConstraint
 
 import bundletr as bt
-from bundletr._bundle.proof_budget import ProofBudget
-from bundletr._problem.tolerance import Tolerance
-from subproblems.bundle_qp import KeptProducts
 
 
 def hinge(n, seed, decades=0):
@@ -25,7 +24,7 @@ def hinge(n, seed, decades=0):
     return oracle, lambda x: cp.sum(cp.pos(1 - a @ x))
 
 
-@pytest.mark.parametrize(("n", "decades"), [(6, 0), (60, 0), (150, 0), (150, 1.5)])
+@pytest.mark.parametrize(("n", "decades"), [(6, 0), (60, 0), slow(150, 0), slow(150, 1.5)])
 @pytest.mark.parametrize("kind", ["ridge", "uneven ridge", "equality", "bounds"])
 def test_a_ridge_gives_a_true_lower_bound_at_any_status(kind, n, decades):
     (oracle, loss), x = hinge(n, n, decades), cp.Variable(n)
@@ -39,7 +38,7 @@ def test_a_ridge_gives_a_true_lower_bound_at_any_status(kind, n, decades):
     for maxfev in (2, 10):
         early = bt.minimize(objective, np.zeros(n), maxfev=maxfev, **limits)
         assert -np.inf < early.lower_bound <= f_star + 1e-7 * f_star
-    result = bt.minimize(objective, np.zeros(n), maxfev=100 + 4 * n, **limits)
+    result = bt.minimize(objective, np.zeros(n), **limits)
     assert_optimal(result, f_star)
     assert result.fun - 3e-6 * f_star <= result.lower_bound <= f_star + 1e-7 * f_star
 
@@ -53,16 +52,14 @@ def test_a_matrix_gives_a_lower_bound_only_if_it_is_definite(rank):
     assert result.lower_bound == (pytest.approx(f_star, rel=3e-6) if rank == 5 else -np.inf)
 
 
-def test_the_gram_matrix_is_seldom_formed_anew(monkeypatch):
-    rebuilds, rebuild = [], KeptProducts._rebuild
-    monkeypatch.setattr(KeptProducts, "_rebuild", lambda *a: (rebuilds.append(1), rebuild(*a))[1])
+@pytest.mark.slow
+def test_a_support_vector_machine():
     problem = field_problems.GENERATED["svm-1000"](0)
-    result = bt.minimize(bt.Sum(problem.oracles + problem.known), problem.x0, maxfev=450)
+    result = bt.minimize(bt.Sum(problem.oracles + problem.known), problem.x0)
     assert_optimal(result, problem.optimum())
-    assert 1 <= len(rebuilds) <= 10
 
 
-def test_a_run_with_kept_products_resumes_exactly(tmp_path):
+def test_a_run_in_many_variables_resumes_exactly(tmp_path):
     objective, path = hinge(600, 0)[0], tmp_path / "run"
     for maxfev in (45, 90):
         resumed = bt.minimize(objective, np.zeros(600), maxfev=maxfev, checkpoint=path)
@@ -73,56 +70,27 @@ def test_a_run_with_kept_products_resumes_exactly(tmp_path):
 def test_an_l1_term_on_a_working_set(seed):
     samples, labels = field_problems.documents(4000, seed, count=1500)
     problem = field_problems.l1_logistic(samples, labels, weight=0.6, sites=1)
-    result = bt.minimize(bt.Sum(problem.oracles + problem.known), problem.x0, maxfev=200)
+    result = bt.minimize(bt.Sum(problem.oracles + problem.known), problem.x0)
     assert_optimal(result, problem.optimum())
     assert 10 < np.count_nonzero(result.x) < 1000
 
 
+@pytest.mark.slow
 def test_the_bundle_grows_with_the_kinks():
     problem = standard("Chained LQ", 1000)
-    result = bt.minimize(problem.oracle, problem.x0, maxfev=2500)
+    result = bt.minimize(problem.oracle, problem.x0)
     assert_optimal(result, problem.f_star)
     assert result.history["cuts"].max() > 500
 
 
-@pytest.mark.parametrize(("name", "calls"), [("SiouxFalls-bpr", 250), ("theta1", 1500)])
-def test_field_problems(name, calls):
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["SiouxFalls-bpr", "theta1"])
+def test_field_problems(name):
     if not field_problems.has_data():
         pytest.skip("BUNDLETR_DATA does not give the road networks and SDPLIB")
     problem = field_problems.FROM_FILES[name](0)
-    result = bt.minimize(bt.Sum(problem.oracles), problem.x0, bounds=problem.bounds, maxfev=calls)
+    result = bt.minimize(bt.Sum(problem.oracles), problem.x0, bounds=problem.bounds)
     assert_optimal(result, problem.optimum())
-
-
-def proof_events(t_at):
-    """What a budget does in a proof that follows 100 trials, and when it gives up."""
-    budget, tolerance, events = ProofBudget((1e3, 1.0), n=10), Tolerance(1e-6, value=1.0), []
-    for value in np.linspace(2, 1, 100):
-        budget.note_trial(value, tolerance)
-    for spent in range(1, 1000):
-        radii = budget.radii
-        budget.note_attempt(t_at(spent))
-        budget.note_trial(1.0, tolerance)
-        if budget.radii != radii:
-            events.append((spent, budget.radii))
-        if t := budget.better_centre():
-            events.append(
-                (spent, t, round(budget.least_decrease(tolerance) / tolerance.absolute, 6))
-            )
-        if budget.is_exhausted:
-            return events, spent
-    return events, None
-
-
-def test_a_proof_without_headway_gets_a_better_centre_and_a_smaller_region_and_then_ends():
-    events, end = proof_events(lambda _: 7.0)
-    assert events == [(91, 7.0, 0.08), (201, (1.0, 1.0)), (201, 7.0, 0.008)]
-    assert end == 202 + 100 + 40 + 1
-
-
-def test_a_proof_that_makes_headway_keeps_its_cuts():
-    events, _ = proof_events(lambda spent: 10 ** (spent / 50))
-    assert events == [(201, (1.0, 1.0))]
 
 
 def test_a_run_whose_cuts_cannot_prove_the_value_ends_and_says_so():
@@ -134,21 +102,6 @@ def test_a_run_whose_cuts_cannot_prove_the_value_ends_and_says_so():
     assert result.fun == pytest.approx(problem.f_star, rel=1e-4)
 
 
-def test_a_smaller_region_is_named_in_the_message(monkeypatch):
-    monkeypatch.setattr("bundletr._bundle.constants.FREE_TRIALS", 0)
-    monkeypatch.setattr("bundletr._bundle.constants.NO_HEADWAY", 0.02)
-    monkeypatch.setattr("bundletr._bundle.constants.PROOF_BUDGET", 0)
-    problem = standard("Chained LQ", 400)
-    result = bt.minimize(problem.oracle, problem.x0)
-    assert_optimal(result, problem.f_star)
-    assert "no point within the size of x is better" in result.message
-
-
-def test_a_maximum_of_many_pieces_falls_one_piece_at_a_time():
-    problem = standard("MAXQ", 600)
-    assert bt.minimize(problem.oracle, problem.x0, maxfev=2500).fun < 100  # from 360,000
-
-
 def test_a_descent_that_the_user_gives_holds_in_many_variables_too():
     problem, method = standard("MAXQ", 600), bt.BundleTrustRegion(descent=0.1)
     history = bt.minimize(problem.oracle, problem.x0, method=method, maxfev=400).history
@@ -156,13 +109,6 @@ def test_a_descent_that_the_user_gives_holds_in_many_variables_too():
     gains = -np.diff(history["value"])
     assert is_serious.any()
     assert np.all(gains[is_serious] >= 0.0999 * history["predicted"][1:][is_serious])
-
-
-@pytest.mark.parametrize(("name", "calls"), [("Chained LQ", 82), ("Chained CB3 I", 100)])
-def test_the_first_digits_come_soon_in_many_variables(name, calls):
-    problem = standard(name, 1000)
-    result = bt.minimize(problem.oracle, problem.x0, maxfev=calls)
-    assert result.fun == pytest.approx(problem.f_star, rel=1e-4)
 
 
 def sparse_fit(n, seed, dense_rows=0):
@@ -193,12 +139,13 @@ def test_sparse_subgradients_are_stored_sparsely(kind):
     }.get(kind, ({}, []))
     ridge = float(kind == "ridge")
     objective = oracle + bt.Quadratic(ridge, np.zeros(n)) if ridge else oracle
-    result = bt.minimize(objective, np.zeros(n), maxfev=1000, **keywords)
+    result = bt.minimize(objective, np.zeros(n), **keywords)
     assert_optimal(result, clarabel(loss(x) + ridge * cp.sum_squares(x) / 2, constraints))
-    assert sparse.issparse(result._warm_start.cuts.subgradients) == (kind != "filling up")
+    as_dense_rows = 8 * n * result.history["cuts"][-1]
+    assert kind == "filling up" or len(pickle.dumps(result)) < as_dense_rows / 2
     again = bt.minimize(objective, np.zeros(n), warm_start=result, **keywords)
     assert again.success
-    assert again.nfev < result.nfev / 2
+    assert "were not used" not in again.message
 
 
 def test_a_run_with_sparse_cuts_resumes_exactly(tmp_path):

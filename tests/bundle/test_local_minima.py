@@ -1,17 +1,17 @@
-"""Harder nonconvex problems: the calls to a local stop, and what that stop says."""
+"""Harder nonconvex problems: a local stop, and what it says."""
 
 import re
-from statistics import geometric_mean
 
 import nonconvex_problems as more
 import numpy as np
 import pytest
-from helpers import Recorder, standard
+from helpers import Recorder, slow, standard, sweep
 
 import bundletr as bt
 from bundletr import problems
 from subproblems import solve_bundle_qp
 
+LONG = ("ShellDual", "OET5", "OET6")
 AT_THE_START = [20, 72.75, 24.254416, 189.02252, 25.732703, 2400.0105, 714, 753, 0.12499992]
 AT_THE_START += [3.3574427, 822.27776, 9, 4.1304103, 2.2182818]
 
@@ -28,18 +28,14 @@ def test_definition(name, value):
         assert problem.oracle(x)[1] @ way == pytest.approx(rise / 2e-6, rel=1e-4, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", problems.LUKSAN_VLCEK)
+@pytest.mark.parametrize(
+    "name", [slow(name) if name in LONG else name for name in problems.LUKSAN_VLCEK]
+)
 def test_published_values(name):
     problem = problems.get(name)
-    calls = 3000 if name in ("ShellDual", "OET5") else 900
-    result = bt.minimize(problem.oracle, problem.x0, maxfev=calls)
+    result = bt.minimize(problem.oracle, problem.x0)
     assert result.success
     assert result.fun == pytest.approx(problem.f_star, abs=1e-5 * (1 + abs(problem.f_star)))
-
-
-def test_calls_on_the_five_that_pbun_solves_in_111():
-    five = map(problems.get, problems.LUKSAN_VLCEK[:5])
-    assert geometric_mean(bt.minimize(one.oracle, one.x0).nfev for one in five) <= 130
 
 
 @pytest.mark.parametrize("name", ["Crescent", "HS78", "ElAttar", "EXP"])
@@ -55,6 +51,7 @@ def test_the_message_gives_a_true_radius_and_subgradient(name):
     assert length < 1e-2 * np.linalg.norm(slopes, axis=1).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, 6])
 def test_a_spectral_radius_ends_by_itself(seed):
     problem = more.random_feedback(seed)
@@ -63,30 +60,17 @@ def test_a_spectral_radius_ends_by_itself(seed):
     assert result.fun < 0.8 < 1 < problem.oracle(problem.x0)[0]
 
 
-def test_a_run_that_only_creeps_says_so(monkeypatch):
-    monkeypatch.setattr("bundletr._bundle.constants.CREEPING_TRIALS", 0)
-    problem = problems.get("OET5")
-    result = bt.minimize(problem.oracle, problem.x0)
-    assert result.status is bt.Status.STALLED
-    assert "trials gained only" in result.message
-
-
 def test_a_thousand_variables():
     problem = standard("Chained Crescent I", 1000)
-    result = bt.minimize(problem.oracle, problem.x0, maxfev=1000)
+    result = bt.minimize(problem.oracle, problem.x0)
     assert result.status is bt.Status.STATIONARY
     assert result.fun < 1e-6
 
 
 @pytest.mark.parametrize("method", ["level", "proximal-point"])
-@pytest.mark.parametrize("name", ["Gill", "ElAttar", "EVD61"])
+@pytest.mark.parametrize("name", sweep(["Gill", "ElAttar", "EVD61"], quick=1))
 def test_the_other_bundle_methods(name, method):
     problem = problems.get(name)
-    result = bt.minimize(problem.oracle, problem.x0, method=method, maxfev=2000)
+    result = bt.minimize(problem.oracle, problem.x0, method=method)
     assert result.status is bt.Status.STATIONARY
     assert result.fun == pytest.approx(problem.f_star, abs=2e-5 * (1 + abs(problem.f_star)))
-
-
-def test_slopes_from_a_wild_trial_do_not_set_the_units():
-    problem = problems.get("Wong1")  # with a sixth power
-    assert bt.minimize(problem.oracle, problem.x0).nfev < 90

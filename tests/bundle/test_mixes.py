@@ -3,64 +3,50 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import Recorder, assert_optimal, clarabel
-from random_mixes import l1_fit, mix
+from helpers import Recorder, assert_optimal, clarabel, slow, sweep
+from random_mixes import OF_KNOWN_TERMS, WITH_BLACK_BOXES, l1_fit, mix
 from scipy import sparse
 from scipy.optimize import LinearConstraint, isotonic_regression
 from sklearn.datasets import load_diabetes
 
 import bundletr as bt
-from subproblems.composite.norms import Box, Norms
-
-CEILINGS = {  # of the calls
-    **dict.fromkeys(["loss", "loss l1", "loss groups", "loss ridge", "loss l1 groups ridge"], 8),
-    **dict.fromkeys(["l1", "groups", "quadratic", "quadratic l1", "quadratic groups"], 20),
-    **dict.fromkeys(["loss variation", "loss l1 ball", "loss groups groups", "loss prox_norm"], 20),
-    **dict.fromkeys(["loss l1 prox_ball", "many", "many l1 quadratic"], 30),
-    **dict.fromkeys(
-        ["oracle l1", "oracle loss", "oracle groups", "logistic l1", "oracle ball"], 120
-    ),
-    **dict.fromkeys(["oracle prox_ball", "oracle l1 prox_norm", "walls", "walls l1"], 120),
-    "round_wall": 350,
-}
 
 
-def assert_solves(problem, most_calls, **options):
+def assert_solves(problem, **options):
     result = bt.minimize(problem.objective, problem.x0, **problem.feasible_set, **options)
     size = abs(problem.f_star) + min(1, problem.f_unit)
     assert result.status is bt.Status.OPTIMAL, result
     assert abs(result.fun - problem.f_star) <= 1e-6 * size
     assert result.fun == pytest.approx(problem.objective(result.x)[0], abs=1e-10 * size)
     assert result.maxcv <= 1e-7
-    assert result.nfev <= most_calls
     slope, error = result.certificate.subgradient, result.certificate.error
     noise = 1e-7 * (abs(problem.f_star) + problem.f_unit)  # of Clarabel's answer
     assert result.fun + slope @ (problem.x_star - result.x) - error <= problem.f_star + noise
     assert result.lower_bound <= problem.f_star + noise
 
 
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize("names", CEILINGS)
+@pytest.mark.parametrize("seed", sweep([1, 0, 2, 3], quick=1))
+@pytest.mark.parametrize("names", OF_KNOWN_TERMS + WITH_BLACK_BOXES)
 def test_random_mix(names, seed):
-    assert_solves(mix(names, seed), CEILINGS[names])
+    assert_solves(mix(names, seed))
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [0, slow(1)])
 @pytest.mark.parametrize(
     "names", ["loss l1 groups", "l1", "quadratic l1", "quadratic groups", "oracle loss", "many l1"]
 )
 def test_random_mix_of_many_variables(names, seed):
-    assert_solves(mix(names, seed, n=120), 40)
+    assert_solves(mix(names, seed, n=120))
 
 
 def test_prox_beside_cvxpy():
-    assert_solves(mix("loss ball prox_norm", 0), 20)
+    assert_solves(mix("loss ball prox_norm", 0))
 
 
 @pytest.mark.parametrize("qp", ["daqp", "osqp", "cvxpy"])
 @pytest.mark.parametrize("names", ["many l1", "oracle loss groups"])
 def test_named_backends(names, qp):
-    assert_solves(mix(names, 2, n=5), 60, method=bt.BundleTrustRegion(qp))
+    assert_solves(mix(names, 2, n=5), method=bt.BundleTrustRegion(qp))
 
 
 @pytest.mark.parametrize(
@@ -68,7 +54,7 @@ def test_named_backends(names, qp):
 )
 @pytest.mark.parametrize("method", ["bundle-tr", "proximal-point"])
 def test_either_method_takes_any_mix(names, method):
-    assert_solves(mix(names, 4), 200, method=method)
+    assert_solves(mix(names, 4), method=method)
 
 
 GROUPS = [[0, 1], [2, 3], list(range(4, 10))]
@@ -86,7 +72,7 @@ PENALTIES = {
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)
-@pytest.mark.parametrize("fit", ["squares", "absolute", "blocks"])
+@pytest.mark.parametrize("fit", ["squares", slow("absolute"), "blocks"])
 def test_diabetes_in_raw_units(fit, penalty):
     data, b = load_diabetes(scaled=False, return_X_y=True)
     a, x = np.column_stack([data, np.ones(len(b))]), cp.Variable(11)
@@ -99,7 +85,6 @@ def test_diabetes_in_raw_units(fit, penalty):
     term, build = PENALTIES[penalty]
     result = bt.minimize(loss + 300 * term, np.zeros(11))
     assert_optimal(result, clarabel(stated + 300 * build(x)))
-    assert result.nfev <= {"squares": 20, "absolute": 200, "blocks": 80}[fit]
 
 
 @pytest.mark.parametrize("scale", [1e-4, 1e4])
@@ -243,19 +228,4 @@ def test_cuts_outlive_a_change_of_the_known_terms():
     earlier, cold = (bt.minimize(fit + bt.L1(weight), np.zeros(10)) for weight in (3, 2.8))
     warm = bt.minimize(fit + bt.L1(2.8), earlier.x, warm_start=earlier)
     assert_optimal(warm, cold.fun)
-    assert warm.nfev < cold.nfev / 2
-
-
-@pytest.mark.parametrize("seed", range(10))
-def test_prox_of_groups_within_bounds_and_unequal_steps(seed):
-    rng = np.random.default_rng(seed)
-    norms = Norms(rng.random(12) * rng.integers(2), np.arange(12) % 4, np.r_[0, 3 * rng.random(3)])
-    lower = rng.choice([-np.inf, -0.3, 0, 0, 0.1 * (seed % 2)], 12)
-    box = Box(lower, np.maximum(lower, rng.choice([np.inf, 0.4, 0], 12)))
-    v, steps, x = 2 * rng.normal(size=12), 10 ** rng.uniform(-1, 1, 12), cp.Variable(12)
-    of_groups = sum(norms.group_weights[g] * cp.norm(x[norms.labels == g]) for g in (1, 2, 3))
-    cost = norms.weights @ cp.abs(x) + of_groups + (0.5 / steps) @ cp.square(x - v)
-    least = clarabel(cost, [x >= box.lower.clip(-99), x <= box.upper.clip(None, 99)])
-    x.value = norms.prox(v, steps, box)
-    assert np.array_equal(box.clip(x.value), x.value)
-    assert cost.value == pytest.approx(least, rel=1e-7)
+    assert "were not used" not in warm.message

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
-from helpers import Recorder
+from helpers import Recorder, sweep
 from random_problems import case
+from rounding import moved
 from scipy.optimize import LinearConstraint
 
 import bundletr as bt
@@ -19,16 +20,16 @@ def assert_valid_certificate(result, problem):
     assert result.lower_bound <= problem.f_star + rounding
 
 
-@pytest.mark.parametrize("seed", range(200))
+@pytest.mark.parametrize("seed", sweep(range(200), quick=30))
 def test_agrees_with_clarabel(seed):
     problem = case(seed)
     oracle = Recorder(problem.oracle)
-    result = bt.minimize(oracle, problem.x0, **problem.feasible_set, maxfev=300)
+    result = bt.minimize(oracle, problem.x0, **problem.feasible_set)
     allowed = 1e-6 * (abs(problem.f_star) + min(1, 10 * problem.f_unit))
 
     assert result.status is bt.Status.OPTIMAL
     assert abs(result.fun - problem.f_star) <= allowed
-    assert result.fun == problem.oracle(result.x)[0]
+    assert result.fun == moved(problem.oracle(result.x)[0])
     assert result.nfev == len(oracle.points)
     assert all(np.min(problem.bounds.residual(x)) >= 0 for x in oracle.points)
     for constraint in problem.constraints:
@@ -50,7 +51,7 @@ def test_agrees_with_clarabel(seed):
 
 
 @pytest.mark.parametrize("qp", ["osqp", "cvxpy"])
-@pytest.mark.parametrize("seed", [*range(8), 3071, 3110, 3130, 3217])
+@pytest.mark.parametrize("seed", sweep([*range(8), 3071, 3110, 3130, 3217], quick=3))
 def test_other_backends(seed, qp):
     problem = case(seed, largest=12)
     method = bt.BundleTrustRegion(qp)
@@ -59,7 +60,7 @@ def test_other_backends(seed, qp):
     assert result.fun == pytest.approx(problem.f_star, rel=1e-6, abs=1e-6)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", sweep(range(30), quick=10))
 def test_certificate_holds_at_any_status(seed):
     problem = case(seed)
     for maxfev in (1, 2, 5):
@@ -67,7 +68,7 @@ def test_certificate_holds_at_any_status(seed):
         assert_valid_certificate(result, problem)
 
 
-@pytest.mark.parametrize("seed", range(30))
+@pytest.mark.parametrize("seed", sweep(range(30), quick=10))
 def test_infeasible(seed):
     """A positive combination of the upper limits, reversed and missed by a little."""
     problem, rng = case(seed), np.random.default_rng(seed)
@@ -81,7 +82,7 @@ def test_infeasible(seed):
     assert result.maxcv > 0
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", sweep(range(20), quick=8))
 def test_unbounded(seed):
     """An L1 fit that is blind along a feasible ray, with a slope along it."""
     rng = np.random.default_rng(seed)
@@ -94,7 +95,6 @@ def test_unbounded(seed):
         np.zeros(n),
         bounds=(0, None),
         constraints=LinearConstraint(rows[0], 1, 1),
-        maxfev=400,
     )
     assert (result.status, result.success) == (bt.Status.UNBOUNDED, False)
     assert result.lower_bound == -np.inf

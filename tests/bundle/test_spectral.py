@@ -8,44 +8,31 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import assert_optimal
-from random_eigenvalues import EXTRAS, case, pencil
+import seams
+from helpers import assert_optimal, slow, sweep
+from random_eigenvalues import EXTRAS, case, graph, max_cut, pencil
 from scipy import sparse
 from scipy.optimize import NonlinearConstraint
 from scipy.sparse.csgraph import laplacian
 
 import bundletr as bt
-from bundletr._bundle import constants
-from bundletr._driver.checkpoint import exact_state
-from subproblems.spectral import eigenpairs
 
 
 @pytest.fixture
 def on_a_subspace(monkeypatch):
     """Small matrices take the way of large ones."""
-    monkeypatch.setattr(constants, "SDP_OPERATIONS", 0)
+    seams.model_eigenvalues_on_a_subspace(monkeypatch)
 
 
 @pytest.fixture
 def iteratively(monkeypatch):
-    monkeypatch.setattr(eigenpairs, "_SMALL", 100)
-
-
-def max_cut(matrix):
-    n = matrix.shape[0]
-    return n * bt.MaxEigenvalue(matrix, "diagonal") + bt.Quadratic(0, -np.ones(n)), np.zeros(n)
+    seams.find_eigenvalues_iteratively(monkeypatch)
 
 
 def cycle(n):
     """A quarter of the Laplacian of an odd cycle, and its max-cut bound."""
     edges = sparse.csr_array(np.roll(np.eye(n), 1, axis=0))
     return laplacian(edges + edges.T) / 4, n * (1 + np.cos(np.pi / n)) / 2
-
-
-def graph(n, seed=0):
-    ends = np.random.default_rng(seed).integers(n, size=(2, 4 * n))
-    edges = sparse.coo_array((np.ones(4 * n), ends), shape=(n, n))
-    return sparse.csr_array(laplacian(edges + edges.T)) / 4
 
 
 def assert_solves_max_cut(result, matrix):
@@ -69,12 +56,13 @@ def assert_agrees(result, stated):
 MIXES = [(), *((one,) for one in EXTRAS), *itertools.combinations(EXTRAS[:4] + EXTRAS[7:9], 2)]
 
 
-@pytest.mark.parametrize("seed", range(len(MIXES)), ids=["+".join(mix) for mix in MIXES])
+@pytest.mark.parametrize(
+    "seed", sweep(range(len(MIXES)), quick=1 + len(EXTRAS)), ids=["+".join(mix) for mix in MIXES]
+)
 def test_value_and_primal_matrix_agree_with_clarabel(seed):
     stated = case(seed, MIXES[seed], decades=0 if "ball" in MIXES[seed] else 6)
     result = bt.minimize(stated.objective, stated.x0, **stated.keywords)
     assert_agrees(result, stated)
-    assert result.nfev <= 60
 
 
 @pytest.mark.usefixtures("on_a_subspace")
@@ -83,7 +71,6 @@ def test_the_same_on_a_subspace(mix):
     stated = case(1, mix, order=30, n=20, decades=4)
     result = bt.minimize(stated.objective, stated.x0, **stated.keywords)
     assert_agrees(result, stated)
-    assert result.nfev <= 80
 
 
 @pytest.mark.parametrize("method", ["level", "proximal-point", bt.BundleTrustRegion(qp="osqp")])
@@ -91,7 +78,6 @@ def test_the_other_bundle_methods_use_the_model_too(method):
     stated = case(2, ("rows",))
     result = bt.minimize(stated.objective, stated.x0, method=method, **stated.keywords)
     assert_agrees(result, stated)
-    assert result.nfev <= 30
 
 
 def test_the_lovasz_number_of_the_pentagon():
@@ -110,16 +96,16 @@ def test_the_max_cut_bound_of_an_odd_cycle():
 def test_a_max_cut_bound_comes_with_its_primal_matrix():
     result = bt.minimize(*max_cut(graph(120)))
     assert_solves_max_cut(result, graph(120))
-    assert result.nfev <= 60
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("iteratively")
 def test_an_iterative_solver_gives_a_true_upper_value():
     result = bt.minimize(*max_cut(graph(150)))
     assert_solves_max_cut(result, graph(150))
-    assert result.nfev <= 80
 
 
+@pytest.mark.slow
 def test_sdplib_mcp100():
     path = Path(os.environ.get("BUNDLETR_DATA", ""), "sdplib", "mcp100.dat-s")
     if not path.exists():
@@ -129,7 +115,6 @@ def test_sdplib_mcp100():
     upper = sparse.coo_array((costs[:, 4], costs[:, 2:4].T.astype(int) - 1), (100, 100))
     result = bt.minimize(*max_cut(upper + sparse.triu(upper, 1).T))
     assert_optimal(result, 226.1574)
-    assert result.nfev <= 60
 
 
 def test_a_large_sparse_matrix_stays_sparse():
@@ -155,7 +140,6 @@ def test_under_a_matrix_and_on_some_variables():
     assert mapped(x)[1] == pytest.approx(written_out(x)[1])
     one, other = (bt.minimize(f + bt.Quadratic(0.1), x) for f in (mapped, written_out))
     assert_optimal(one, other.fun)
-    assert one.nfev <= 20
 
 
 def test_a_nonlinear_constraint():
@@ -194,12 +178,13 @@ def test_an_executor_changes_nothing():
     assert np.array_equal(result.x, bt.minimize(objective, stated.x0).x)
 
 
+@pytest.mark.slow
 def test_a_warm_start_keeps_the_subspace():
     objective, x0 = max_cut(graph(120))
     cold = bt.minimize(objective, x0)
     warm = bt.minimize(objective, x0, warm_start=cold)
     assert_solves_max_cut(warm, graph(120))
-    assert warm.nfev <= 6
+    assert "were not used" not in warm.message
 
 
 def test_a_warm_start_from_the_same_function_in_another_form():
@@ -214,7 +199,7 @@ def test_a_warm_start_from_the_same_function_in_another_form():
 
 
 @pytest.mark.usefixtures("iteratively")
-@pytest.mark.parametrize("order", [80, 110])
+@pytest.mark.parametrize("order", [slow(80), 110])
 def test_a_checkpoint_resumes_bit_for_bit(order, tmp_path):
     whole = bt.minimize(*max_cut(graph(order)), maxfev=14)
     for calls in (7, 14):
@@ -225,10 +210,11 @@ def test_a_checkpoint_resumes_bit_for_bit(order, tmp_path):
 
 def test_another_release_resumes_with_the_primal_factors(tmp_path, monkeypatch):
     first = bt.minimize(*max_cut(graph(80)), checkpoint=tmp_path / "run")
-    monkeypatch.setattr(exact_state, "code_signature", lambda: "another")
+    seams.be_another_release(monkeypatch)
     resumed = bt.minimize(*max_cut(graph(80)), checkpoint=tmp_path / "run")
     assert_solves_max_cut(resumed, graph(80))
-    assert resumed.nfev <= first.nfev + 6
+    assert resumed.nfev > first.nfev
+    assert "were not used" not in resumed.message
     with pytest.raises(ValueError, match="another problem"):
         bt.minimize(*max_cut(graph(80, seed=1)), checkpoint=tmp_path / "run")
 

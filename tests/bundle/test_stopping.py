@@ -1,12 +1,11 @@
-"""The stopping test alone, on cuts whose answer is known."""
+"""The stopping test, from starts where the first step predicts less than tol."""
 
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assembled, clarabel
+from helpers import assert_optimal, clarabel
 
-from bundletr._bundle.interfaces import ProximalTerm
-from bundletr._bundle.stopping import Verdict
+import bundletr as bt
 
 
 def v_shape(slope):
@@ -15,52 +14,44 @@ def v_shape(slope):
     return lambda x: (1 + weights @ np.abs(x - 1), weights * np.sign(x - 1))
 
 
-def look_ahead(run, points, t):
-    for x in points:
-        run.add_cuts(run.problem.evaluate(np.array(x, dtype=float)))
-    first = run.solve(ProximalTerm(t))
-    assert not run.stopping.is_worth_a_call(first, run.tolerance)
-    return run.stopping.look_ahead(first, run.solve, run.model, run.metric, run.tolerance)
+def solve(oracle, x0, t, **keywords):
+    """Without the audit, which could make up for a stop that came too soon."""
+    method = bt.BundleTrustRegion(metric="none", t0=t, convex=True)
+    return bt.minimize(oracle, x0, method=method, **keywords)
 
 
 @pytest.mark.parametrize("t", [1e-30, 1e-12])
 def test_a_small_t_is_no_reason_to_stop(t):
-    run = assembled(v_shape(1), [5, 5])
-    verdict, longer = look_ahead(run, [], t)
-    assert verdict is Verdict.GO_ON
-    assert longer.decrease > 0.8 * run.tolerance.absolute
-    assert run.problem.oracle.calls == 1
+    assert_optimal(solve(v_shape(1), [5, 5], t), 1)
 
 
 def test_a_faint_slope_with_far_to_go_is_no_reason_to_stop():
-    run = assembled(v_shape(1e-9), [1, 1e5])  # 1e-4 is left to gain
-    verdict, longer = look_ahead(run, [[2, 1e5], [0, 1e5]], 1.0)
-    assert verdict is Verdict.GO_ON
-    assert longer.d[1] < -10
+    assert_optimal(solve(v_shape(1e-9), [1, 1e5], 1.0), 1)  # 1e-4 is left to gain
 
 
-@pytest.mark.parametrize(("gap", "verdict"), [(1e-9, Verdict.PROVEN), (1e-4, Verdict.GO_ON)])
-def test_cuts_all_around_prove_a_gap_within_tol_and_no_other(gap, verdict):
-    run = assembled(v_shape(1), [1 + gap, 1])
-    assert look_ahead(run, [[2, 2], [0, 2], [2, 0], [0, 0]], 1e-12)[0] is verdict
+@pytest.mark.parametrize("gap", [1e-9, 1e-5, 1e-4])
+def test_a_start_near_the_minimum_ends_within_tol(gap):
+    assert_optimal(solve(v_shape(1), [1 + gap, 1], 1e-12), 1)
 
 
 def test_a_bound_proves_a_slope_harmless():
-    run = assembled(v_shape(1), [3, 2], bounds=[(3, 9), (2, 9)])
-    assert look_ahead(run, [], 1.0)[0] is Verdict.PROVEN
+    result = solve(v_shape(1), [3, 2], 1.0, bounds=[(3, 9), (2, 9)])
+    assert_optimal(result, 4)
+    assert (result.x.tolist(), result.lower_bound) == ([3, 2], pytest.approx(4))
 
 
+@pytest.mark.parametrize("tol", [1e-1, 1e-3])
 @pytest.mark.parametrize("seed", range(10))
-def test_no_point_of_the_region_gains_more_than_is_claimed(seed):
+def test_no_point_gains_more_than_is_claimed(seed, tol):
     rng = np.random.default_rng(seed)
-    a, b = rng.normal(size=(9, 4)) * [1, 10, 0.1, 1], rng.normal(size=9)
-    run = assembled(
-        lambda x: (np.abs(a @ x - b).sum(), np.sign(a @ x - b) @ a), np.ones(4), bounds=(-1, 2)
-    )
-    for x in rng.uniform(-1, 2, size=(6, 4)):
-        run.add_cuts(run.problem.evaluate(x))
-    step, parts = run.solve(ProximalTerm(0.1)), (run.model, run.metric, run.tolerance)
-    axes = 0.3 * run.stopping.lengths(run.model.term_sizes(step), *parts)
+    a = rng.normal(size=(9, 4)) * [1, 10, 0.1, 1]
+    b = rng.normal(size=9)
+
+    def oracle(x):
+        return np.abs(a @ x - b).sum(), np.sign(a @ x - b) @ a
+
     x = cp.Variable(4)
-    least = clarabel(cp.norm1(a @ x - b), [cp.norm((x - 1) / axes) <= 1, x >= -1, x <= 2])
-    assert 0 < run.centre.value - least <= run.stopping.largest_gain(step, 0.3, *parts) + 1e-7
+    least = clarabel(cp.norm1(a @ x - b), [x >= -1, x <= 2])
+    result = solve(oracle, np.ones(4), 1e-6, bounds=(-1, 2), tol=tol)
+    assert_optimal(result, least, tol)
+    assert result.lower_bound <= least + 1e-7

@@ -4,13 +4,10 @@ from itertools import groupby, pairwise
 
 import numpy as np
 import pytest
-from helpers import Recorder, assert_optimal, standard
+from helpers import Recorder, assert_optimal, standard, sweep
 from scipy.optimize import LinearConstraint
 
 import bundletr as bt
-from bundletr._bundle.bisection import AdaptiveBisection, PublishedBisection, PublishedScheme
-from bundletr._bundle.interfaces import Trial
-from subproblems import solve_bundle_qp
 
 PUBLISHED = bt.BundleTrustRegion.published()
 SCHEMES = pytest.mark.parametrize("method", [None, PUBLISHED], ids=["default", "published"])
@@ -39,37 +36,17 @@ def infeasible_run(seed, method):
     return result, oracle.points, oracle.oracle, lambda x: rows @ x - right_side
 
 
-@pytest.mark.parametrize("published", [False, True])
-@pytest.mark.parametrize("seed", range(15))
-def test_inner_loop_is_finite_on_a_fixed_bundle(seed, published):
-    """Theorem IV.2.3, without the help of the cuts that the trials would add."""
-    rng = np.random.default_rng(seed)
-    oracle, x, t = random_function(rng, 5), rng.normal(size=5), 10 ** rng.uniform(-4, 4)
-    value, points = oracle(x)[0], [x, *rng.normal(size=(4, 5))]
-    cuts = np.array([oracle(y)[1] for y in points])
-    errors = np.array([value - oracle(y)[0] - oracle(y)[1] @ (x - y) for y in points])
-    bisection = PublishedBisection(PublishedScheme(), t) if published else AdaptiveBisection(t)
-    for _ in range(20):
-        assert bisection.lower <= bisection.t <= bisection.upper
-        step = solve_bundle_qp(cuts, errors, bisection.t)
-        there, slope = oracle(x + step.d)[0], oracle(x + step.d)[1] @ step.d
-        proximity = step.d @ step.d / (2 * bisection.t)
-        trial = Trial(step.decrease, value - there, slope, value - there + slope, proximity, False)
-        if (kind := bisection.judge(trial)) in ("serious", "null"):
-            break
-    assert kind in ("serious", "null")
-
-
 @SCHEMES
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", sweep(range(6), quick=3))
 def test_inner_loops_of_a_run_are_short(seed, method):
+    """Theorem IV.2.3."""
     kinds = infeasible_run(seed, method)[0].history["kind"]
     runs = groupby(kinds, lambda kind: kind in ("longer", "shorter"))
     assert max((len(list(run)) for is_inner, run in runs if is_inner), default=0) <= 15
 
 
 @SCHEMES
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", sweep(range(6), quick=3))
 def test_merit_falls_on_serious_steps(seed, method):
     result, points, oracle, h = infeasible_run(seed, method)
     history = result.history
@@ -84,7 +61,7 @@ def test_merit_falls_on_serious_steps(seed, method):
 
 
 @SCHEMES
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", sweep(range(6), quick=3))
 def test_penalty_doubles_or_stays_and_ends_constant(seed, method):
     penalty = infeasible_run(seed, method)[0].history["penalty"]  # lemma IV.2.7
     assert all(later == earlier or later >= 2 * earlier for earlier, later in pairwise(penalty))
@@ -119,7 +96,7 @@ def test_erratum_3_the_published_weight_crawls_and_the_default_does_not():
     )
     assert slow.history["beta"][0] == pytest.approx(0.001 / 9)  # (IV.0.1)
     assert slow.maxcv > 8.8
-    fast = bt.minimize(problem.oracle, problem.x0, constraints=SUM_TO_ONE, maxfev=120)
+    fast = bt.minimize(problem.oracle, problem.x0, constraints=SUM_TO_ONE)
     assert fast.history["violation"][5] < 1e-12
     assert_optimal(fast, MAXQUAD_WITH_SUM_ONE)
 

@@ -14,12 +14,13 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import Recorder, assert_optimal, distance, l1_distance, standard
+import rounding
+from helpers import Recorder, assert_optimal, distance, l1_distance, slow, standard
 from resumable_runs import fit, run
 from scipy.optimize import LinearConstraint, NonlinearConstraint
+from seams import save_checkpoints_every
 
 import bundletr as bt
-from bundletr._driver.checkpoint import files, saving
 
 TESTS = Path(__file__).parents[1]
 KINDS = [
@@ -78,12 +79,17 @@ class Crashing:
         return watched
 
 
-@pytest.mark.parametrize("interval", [0, 1e9])
-@pytest.mark.parametrize("kind", [*KINDS, *LATER_KINDS, "level"])
+@pytest.mark.parametrize(
+    ("kind", "interval"),
+    [
+        *((kind, 1e9) for kind in [*KINDS, *LATER_KINDS, "level"]),
+        ("bundle", 0),
+        *(slow(kind, 0) for kind in [*KINDS[1:], *LATER_KINDS, "level"]),
+    ],
+)
 def test_a_run_in_pieces_is_the_same_run(kind, interval, path, monkeypatch):
     """With a state after each step, or with the first state and a journal of all calls."""
-    monkeypatch.setattr(saving, "_INTERVAL", interval)
-    monkeypatch.setattr(saving, "_OVERHEAD", 1e9)
+    save_checkpoints_every(interval, monkeypatch)
     expected, calls, pieces, result = run(kind, alone := Crashing(-1)), 0, 0, None
     while result is None:
         with suppress(KeyboardInterrupt):
@@ -94,10 +100,11 @@ def test_a_run_in_pieces_is_the_same_run(kind, interval, path, monkeypatch):
     assert calls == alone.calls + pieces - 1  # one call to recognize the problem, and none lost
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and SIGKILL")
 @pytest.mark.parametrize("kind", ["bundle", "dc", "proximal", "decompose", "lasso"])
 def test_sigkill_at_random_moments_and_in_writes(kind, path):
-    command = [sys.executable, TESTS / "resumable_runs.py", kind, path]
+    command = [sys.executable, TESTS / "resumable_runs.py", kind, path, json.dumps(rounding.seed)]
     where = {**os.environ, "PYTHONPATH": str(TESTS.parent)}
     killed = subprocess.run(command, capture_output=True, text=True, env=where, check=True)
     assert int(killed.stdout.split()[0]) >= 1
@@ -138,7 +145,7 @@ def test_saves_keep_up_with_the_calls(path, monkeypatch):
 
     problem, now, saves = standard("CB2"), [0.0], []
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
-    monkeypatch.setattr(files, "write", lambda *_: saves.append(now[0]))
+    monkeypatch.setattr(os, "replace", lambda *_: saves.append(now[0]))  # a save's last act
     for seconds in (0.2, 0.45, 0.9, 30):
         saves[:] = now
         calls = bt.minimize(oracle, problem.x0, checkpoint=path).nfev
@@ -155,7 +162,7 @@ def test_other_settings_keep_the_cuts(change, path):
     first = bt.minimize(**given, checkpoint=path, maxfev=40)
     result = bt.minimize(**given | change, checkpoint=path)
     assert_optimal(result, problem.f_star)
-    assert result.nfev - 40 < bt.minimize(**given | change).nfev * 0.7
+    assert "were not used" not in result.message
     assert np.array_equal(result.history["value"][: first.nit], first.history["value"])
 
 
@@ -313,7 +320,7 @@ def test_a_failed_write_warns_once_and_the_run_goes_on(tmp_path, monkeypatch):
     def remove_the_folder(step):
         shutil.rmtree(tmp_path / "folder", ignore_errors=True)
 
-    monkeypatch.setattr(saving, "_INTERVAL", 0)
+    save_checkpoints_every(0, monkeypatch)
     (tmp_path / "folder").mkdir()
     with pytest.warns(RuntimeWarning, match="could not be written") as caught:
         result = run("bundle", checkpoint=tmp_path / "folder" / "run", callback=remove_the_folder)

@@ -15,9 +15,10 @@ import numpy as np
 import pytest
 from helpers import Recorder, assert_optimal, distance
 from resumable_runs import run
+from seams import save_checkpoints_every
 
 import bundletr as bt
-from bundletr._driver.checkpoint import files, saving
+from bundletr._driver.checkpoint import files
 
 TESTS = Path(__file__).parents[1]
 posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX links and permissions")
@@ -85,14 +86,13 @@ def test_two_runs_on_one_path_leave_it_whole_at_every_moment(path, monkeypatch):
     def read(step):
         counts.append(files.read(path).calls)
 
-    monkeypatch.setattr(saving, "_INTERVAL", 0)
-    monkeypatch.setattr(saving, "_OVERHEAD", 1e9)
+    save_checkpoints_every(0, monkeypatch)
     counts = []
     with ThreadPoolExecutor(3) as pool:
         options = [{"tol": tol, "callback": read} for tol in (1e-6, 1e-7, 1e-8)]
         runs = [pool.submit(run, "bundle", checkpoint=path, **one) for one in options]
     assert all(one.result().success for one in runs)
-    assert len(counts) > 20
+    assert len(counts) >= max(one.result().nit for one in runs)
     assert os.listdir(path.parent) == [path.name]
 
 
@@ -101,8 +101,7 @@ def test_a_failed_last_save_keeps_the_finished_result(path, monkeypatch):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(os, "fsync", full)
-    monkeypatch.setattr(saving, "_INTERVAL", 1e9)
-    monkeypatch.setattr(saving, "_SLOW_CALL", 1e9)
+    save_checkpoints_every(1e9, monkeypatch)
     with warnings.catch_warnings(action="error"), pytest.raises(RuntimeWarning) as caught:
         solve(path)
     assert_optimal(caught.value.partial_result, 1)
@@ -147,6 +146,7 @@ def test_any_missing_member_is_noticed(version, path):
             files.read(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_flipped_bit_in_the_directory_is_refused_or_loses_nothing(version, path):
     fixture = TESTS / "fixtures" / f"smooth-v{version}.ckpt"
@@ -164,6 +164,7 @@ def test_a_flipped_bit_in_the_directory_is_refused_or_loses_nothing(version, pat
     assert refused > 60
 
 
+@pytest.mark.slow
 def test_two_versions_imported_from_zip_files_are_not_the_same_code(path, tmp_path):
     script = (
         "import sys, numpy as np; sys.path.insert(0, sys.argv[1]); import bundletr as bt\n"

@@ -4,7 +4,6 @@ import os
 import signal
 import subprocess
 import sys
-import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -12,10 +11,9 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import distance
+from helpers import distance, slow
 
 import bundletr as bt
-from subproblems.backends._manners import without_warnings
 
 
 @pytest.mark.parametrize(
@@ -31,18 +29,6 @@ def test_runs_in_threads_leave_the_warning_filters(fun, qp):
     with ThreadPoolExecutor(3) as pool:
         assert all(result.success for result in pool.map(solve, range(6)))
     assert warnings.filters == before
-
-
-def test_the_warnings_of_other_threads_are_not_silenced():
-    def warn():
-        warnings.warn("yours", UserWarning, stacklevel=1)
-
-    with warnings.catch_warnings(record=True, action="always") as caught, without_warnings():
-        warn()
-        assert not caught
-        (thread := threading.Thread(target=warn)).start()
-        thread.join()
-    assert len(caught) == 1
 
 
 # Each script runs in a process of its own, and signals only that process.
@@ -89,11 +75,12 @@ def output_of(script, backend):
 
 
 @pytest.mark.skipif(not hasattr(signal, "pthread_sigmask"), reason="needs POSIX signals")
-@pytest.mark.parametrize("backend", ["OSQP()", "Cvxpy('SCS')", "Cvxpy('OSQP')"])
+@pytest.mark.parametrize("backend", ["OSQP()", slow("Cvxpy('SCS')"), slow("Cvxpy('OSQP')")])
 def test_ctrl_c_reaches_the_users_handler_also_after_threads(backend):
     assert output_of(INTERRUPTED + AFTER_THREADS, backend).split() == ["8", "arrived"]
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "pthread_sigmask"), reason="needs POSIX signals")
 @pytest.mark.parametrize("backend", ["OSQP()", "Cvxpy('SCS')"])
 def test_ctrl_c_that_another_thread_takes_to_the_solver_is_passed_on(backend):

@@ -9,6 +9,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
+from helpers import slow
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
@@ -73,9 +74,9 @@ def assert_same_fit(model, reference):
     [
         {},
         {"alpha": 0.02, "penalty": "elasticnet"},
-        {"alpha": 0.02, "penalty": "group", "groups": [[0, 1]]},
-        {"alpha": 0.2, "penalty": "scad", "loss": "absolute_error"},
-        {"alpha": 0.1, "penalty": "mcp", "loss": "quantile", "quantile": 0.4},
+        slow({"alpha": 0.02, "penalty": "group", "groups": [[0, 1]]}),
+        slow({"alpha": 0.2, "penalty": "scad", "loss": "absolute_error"}),
+        slow({"alpha": 0.1, "penalty": "mcp", "loss": "quantile", "quantile": 0.4}),
     ],
     ids=str,
 )
@@ -151,7 +152,7 @@ def test_bounds_equal_a_positive_lasso(bounds):
 
 @pytest.mark.parametrize("loss", LOSSES)
 @pytest.mark.parametrize(("penalty", "gamma"), [("scad", None), ("mcp", 8)])
-@pytest.mark.parametrize(("data", "alpha"), [(DIABETES, 0.2), (planted(30, 40), 0.15)])
+@pytest.mark.parametrize(("data", "alpha"), [slow(DIABETES, 0.2), (planted(30, 40), 0.15)])
 def test_folded_penalties_are_stationary(data, alpha, penalty, gamma, loss):
     """A stationary point minimizes the loss plus the L1 norm weighted by the penalty's slopes."""
     model = SparseRegressor(alpha, loss=loss, penalty=penalty, gamma=gamma).fit(*data)
@@ -298,6 +299,7 @@ def test_bad_sample_weights(weights):
         SparseRegressor().fit(*planted(3, 3), sample_weight=weights)
 
 
+@pytest.mark.slow
 def test_only_the_estimators_need_scikit_learn():
     code = (
         "import sys; sys.modules['sklearn'] = None; import bundletr; print('imported');"

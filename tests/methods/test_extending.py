@@ -60,7 +60,7 @@ class Proximal(bt.CustomMethod):
 @pytest.mark.parametrize("name", ["CB2", "DEM", "Rosen-Suzuki", "Maxquad"])
 def test_a_bundle_method_on_the_librarys_store(name):
     problem = standard(name)
-    result = bt.minimize(problem.oracle, problem.x0, method=Proximal(0.3), maxfev=600)
+    result = bt.minimize(problem.oracle, problem.x0, method=Proximal(0.3))
     assert result.status is bt.Status.STATIONARY
     assert result.fun == pytest.approx(problem.f_star, abs=1e-6 * (1 + abs(problem.f_star)))
     assert result.nfev == result.nit + 1

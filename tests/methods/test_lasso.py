@@ -1,7 +1,6 @@
 """The working-set solver for SquaredLoss with norms, and lasso_path."""
 
 import tracemalloc
-from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -14,9 +13,6 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import ElasticNet, lasso_path
 
 import bundletr as bt
-from bundletr._methods.lasso.active_set import BorderedCholesky, Pivots
-from subproblems.composite.norms import Box
-from subproblems.composite.smooth import column_squares
 
 
 def lasso(a, b, weight, x0=None, **options):
@@ -62,7 +58,6 @@ def test_the_gap_is_what_it_claims(correlation, share):
     assert result.status is bt.Status.OPTIMAL
     assert 0 <= result.fun - result.lower_bound <= 1e-9 * (1 + result.fun)
     assert relative_gap(a, b, weight, result.x) <= 1e-9
-    assert result.nfev <= 15
 
 
 @pytest.mark.parametrize("calls", [1, 2, 3])
@@ -112,7 +107,7 @@ def test_ordered_coefficients_in_raw_units(count, step):
     data, b = load_breast_cancer(return_X_y=True)
     a, rows = np.column_stack([data, np.ones(len(b))]), np.diff(np.eye(31), axis=0)[:count]
     method = step and bt.ProximalPoint(step)
-    result = lasso(a, b, 0.1, constraints=LinearConstraint(rows, 0), method=method, maxfev=200)
+    result = lasso(a, b, 0.1, constraints=LinearConstraint(rows, 0), method=method)
     assert_optimal(result, stated(a, b, 0.1, lambda x: [rows @ x >= 0]))
 
 
@@ -206,7 +201,7 @@ def test_a_sparse_problem_beyond_direct_solves():
 
 
 @pytest.mark.parametrize("bounds", [None, (0, None), (-0.2, 0.3)])
-def test_pivots_end_at_the_exact_minimum_after_few_systems(bounds):
+def test_a_loose_tol_still_ends_at_the_exact_minimum(bounds):
     a, b = dense_problem(300, 1100, 0.5)
     weight = 0.03 * np.abs(b @ a).max()
     result = lasso(a, b, weight, bounds=bounds, tol=1e-4)
@@ -214,57 +209,6 @@ def test_pivots_end_at_the_exact_minimum_after_few_systems(bounds):
     assert x == pytest.approx(
         np.clip(soft(x + pull, weight), *bounds or (-np.inf, np.inf)), abs=1e-9
     )
-    assert result.history["inner"].sum() <= 8
-
-
-@pytest.mark.parametrize(("lower", "upper"), [(-np.inf, np.inf), (0, np.inf), (-0.1, 0.2)])
-def test_pivots_mend_wrong_signs(lower, upper):
-    (a, b), zero = dense_problem(200, 30, 0.3), np.zeros(30)
-    weights = np.r_[0, 0, np.full(28, 40.0)]
-    known = bt.SquaredLoss(a, b)._known(1, (30,)) + bt.L1(weights)._known(1, (30,))
-    box = Box(zero + lower, zero + upper)
-    pivots = Pivots(replace(known, smooth=known.smooth.with_hessian()), box)
-    start = box.clip(np.cos(np.arange(30)) / 10)
-    x = pivots.minimum(start, (a @ start - b) @ a)
-    assert x == pytest.approx(box.clip(soft(x + (b - a @ x) @ a, weights)), abs=1e-10)
-    assert pivots.count > 1
-
-
-@pytest.mark.parametrize("free", [(0, 150), (0, 160), (7, 150), (7, 160), (80, 200), (0, 0)])
-def test_a_bordered_system_agrees_with_a_fresh_one(free):
-    a, right_side = dense_problem(200, 200, 0.3)
-    matrix, expected, part = a.T @ a + np.eye(200), np.zeros(200), slice(*free)
-    expected[part] = np.linalg.solve(matrix[part, part], right_side[part])
-    systems = BorderedCholesky(matrix)
-    systems.solve(np.arange(200) < 150, right_side)
-    assert systems.solve(expected != 0, right_side) == pytest.approx(expected, abs=1e-11)
-
-
-def test_nearly_dependent_columns_are_not_factored():
-    matrix = np.array([[1, 1], [1, 1 + 1e-13]])
-    assert BorderedCholesky(matrix).solve(np.ones(2, dtype=bool), np.ones(2)) is None
-
-
-@pytest.mark.parametrize("form", [np.ascontiguousarray, np.asfortranarray, sparse.csr_array])
-@pytest.mark.parametrize("columns", [[5, 1], [1, 5, 0, 7], [0, 1, 2, 5], range(8), [2, 4, 3, 6]])
-def test_the_hessian_grows_from_an_earlier_one(columns, form):
-    (a, b), (root, _) = dense_problem(20, 8, 0.5), dense_problem(10, 8, 0, seed=1)
-    terms = [bt.SquaredLoss(form(a), b), bt.Quadratic(root.T @ root), bt.Quadratic(0.5)]
-    first, *rest = (term._known(3, (8,)) for term in terms)
-    hessian = 3 * (a.T @ a + root.T @ root + 0.5 * np.eye(8))
-    earlier, columns = [1, 3, 5], np.array(columns)
-    places = np.array([earlier.index(j) if j in earlier else -1 for j in columns])
-    smooth = sum(rest, first).smooth.restricted(columns)
-    grown = smooth.with_hessian(hessian[np.ix_(earlier, earlier)], places)
-    assert grown.formed == pytest.approx(hessian[np.ix_(columns, columns)])
-
-
-@pytest.mark.parametrize("form", [np.array, np.asfortranarray, sparse.csr_array, sparse.csc_array])
-@pytest.mark.parametrize("shape", [(3, 7), (400, 700), (120_000, 7)])
-def test_column_squares_with_empty_and_long_columns(shape, form):
-    a = np.random.default_rng(0).normal(size=shape) * (np.arange(shape[1]) % 3 > 0)
-    assert column_squares(form(a)) == pytest.approx((a**2).sum(axis=0))
-    assert not column_squares(form(0 * a)).any()
 
 
 @pytest.mark.parametrize("calls", [1, 2, 3])

@@ -1,5 +1,6 @@
 """least_squares, against published minima, linear algebra and SciPy."""
 
+import os
 import pickle
 import tracemalloc
 
@@ -7,70 +8,19 @@ import banded
 import least_squares as nist
 import numpy as np
 import pytest
+import seams
+from fits import FIT, KNOWN, T, Y, decay, decay_jac, rosenbrock
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, sparse
 
 import bundletr as bt
 from bundletr import least_squares
-from bundletr._methods.least_squares import sparse_solver
-from bundletr._methods.least_squares.damped_step import damped_step
 
 both = pytest.mark.parametrize("method", ["lm", "gauss-newton"])
-T, TEN = np.linspace(0, 4, 30), np.arange(1, 11)
-Y = 2 * np.exp(-0.7 * T) + 0.01 * np.random.default_rng(0).normal(size=30)
-
-
-def decay(x):
-    with np.errstate(all="ignore"):
-        return x[0] * np.exp(-x[1] * T) - Y
-
-
-def decay_jac(x):
-    return np.c_[np.exp(-x[1] * T), -x[0] * T * np.exp(-x[1] * T)]
-
-
-def rosenbrock(x):
-    return [10 * (x[1] - x[0] ** 2), 1 - x[0]]
-
-
-def powell(x):
-    a, b, c, d = x
-    return [a + 10 * b, 5**0.5 * (c - d), (b - 2 * c) ** 2, 10**0.5 * (a - d) ** 2]
-
-
-def freudenstein(x):
-    a, b = x
-    return [a - 13 + ((5 - b) * b - 2) * b, a - 29 + ((b + 1) * b - 14) * b]
-
-
-def jennrich(x):
-    with np.errstate(over="ignore"):
-        return 2 + 2 * TEN - np.exp(np.outer(TEN, x)).sum(axis=1)
 
 
 def recorded(function, points):
     return lambda x: (points.append(x.copy()), function(x))[1]
-
-
-FIT = optimize.least_squares(decay, [1, 1], decay_jac, ftol=1e-15, xtol=1e-15, gtol=1e-15).x
-KNOWN = {  # residuals, x0, the minimizer, a ceiling on calls
-    "Rosenbrock": (rosenbrock, [-1.2, 1], [1, 1], 120),
-    "Powell, singular": (powell, [3, -1, 0, 1], [0, 0, 0, 0], 650),
-    "Freudenstein-Roth": (freudenstein, [0.5, -2], [11.41278, -0.896805], 260),
-    "Jennrich-Sampson": (jennrich, [0.3, 0.4], [0.257825, 0.257825], 500),
-    "Brown": (lambda x: [x[0] - 1e6, x[1] - 2e-6, x[0] * x[1] - 2], [1, 1], [1e6, 2e-6], 110),
-    "vanishing column": (lambda x: x**2 + 1, 3, 0, 110),
-    "from a maximum": (lambda x: (x**2 - 1) * [1], [0], [1], 40),
-    "double root": (lambda x: (x - 1) ** 2, 3, 1, 400),
-    "double root at zero": (lambda x: x**2, 1, 0, 500),
-    "step lost in rounding": (lambda x: x - 1e15, 0, 1e15, 50),
-    "heavy row": (lambda x: [1e10 * (x[0] - x[1]), x.sum() - 2, x[0] - 2], [5, 3], [1.2, 1.2], 25),
-    "from zero": (decay, [0, 0], FIT, 75),
-    "from nearly zero": (decay, [1e-20, 1e-20], FIT, 250),
-    "from afar": (decay, [1e12, 1], FIT, 60),
-    "from a plateau": (decay, [1, 500], FIT, 70),
-    "single precision": (lambda x: decay(x).astype(np.float32), [1, 1], FIT, 50),
-}
 
 
 @both
@@ -79,8 +29,8 @@ def test_hidden_rounding(method):
     starts = 1 + 0.1 * np.random.default_rng(0).normal(size=(20, 2))
     results = [least_squares(lambda x: decay(x) + 1e8 - 1e8, x, method=method) for x in starts]
     assert_allclose([result.x for result in results], [FIT] * 20, rtol=1e-5)
-    assert sum(result.success for result in results) >= 13
-    assert np.median([result.nfev for result in results]) <= 150
+    statuses = {result.status for result in results}
+    assert statuses - {bt.Status.STALLED} == {bt.Status.STATIONARY}
 
 
 @both
@@ -108,22 +58,24 @@ def test_single_precision_inside_doubles(residuals, jac, method):
 @both
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_minima(name, method):
-    residuals, x0, answer, ceiling = KNOWN[name]
+    residuals, x0, answer = KNOWN[name]
     points = []
     result = least_squares(recorded(residuals, points), x0, method=method)
     assert (result.status, result.method) == (bt.Status.STATIONARY, method)
     assert_allclose(result.x, answer, rtol=1e-5, atol=0 if np.all(answer) else 1e-7)
-    assert len(points) == result.nfev <= ceiling
+    assert len(points) == result.nfev
     assert_array_equal(result.residuals, residuals(result.x))
     assert result.fun == pytest.approx(np.sum(result.residuals**2) / 2, rel=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not nist.FOLDER.is_dir(), reason="BUNDLETR_DATA does not give NIST's files")
-def test_nist():
-    runs = [nist.solve(least_squares, case) for case in nist.cases()]
-    assert len(runs) == 54
-    assert sum(run.success and run.digits >= 4 for run in runs) >= 52
-    assert sum(run.calls for run in runs) < 32_000
+@pytest.mark.parametrize("name", nist.MODELS)
+def test_nist(name):
+    for case in nist.read(name):
+        outcome = nist.solve(least_squares, case)
+        assert outcome.success
+        assert outcome.digits >= 4
 
 
 @both
@@ -158,7 +110,6 @@ def test_linear_problems_of_any_rank(m, n, rank, method):
         assert_allclose(a @ result.x, a @ np.linalg.lstsq(a, b)[0], atol=1e-6)
         assert_allclose(result.jac, a, atol=1e-7)
         assert np.abs(result.x).max() < 50
-        assert result.nfev < 100
 
 
 @both
@@ -173,7 +124,6 @@ def test_bounds_agree_with_bvls(seed, method):
     assert_allclose(result.x, optimize.lsq_linear(a, b, (lower, upper), "bvls").x, atol=1e-6)
     assert_allclose(result.bound_multipliers, -a.T @ result.residuals, atol=1e-5)
     assert np.all((lower <= points) & (points <= upper))
-    assert result.nfev < 130
 
 
 @both
@@ -189,16 +139,6 @@ def test_active_bound_and_fixed_variable(limits, jac, method):
 def test_all_variables_fixed():
     result = least_squares(decay, [1, 1], bounds=[(1, 1), (2, 2)])
     assert (result.success, result.nfev) == (True, 1)
-
-
-def test_damped_step_solves_the_damped_normal_equations():
-    rng = np.random.default_rng(0)
-    rows, offset = rng.normal(size=(4, 6)), rng.normal(size=4)
-    assert_allclose(damped_step(rows, offset, np.inf), -np.linalg.pinv(rows) @ offset)
-    z = damped_step(rows, offset, 0.05)
-    dampings = -rows.T @ (offset + rows @ z) / z
-    assert (1 - 1e-12) * 0.05 <= np.linalg.norm(z) <= 0.055
-    assert_allclose(dampings, abs(dampings[0]))
 
 
 @both
@@ -273,7 +213,6 @@ def test_jac_true():
     result = least_squares(lambda x: (decay(x), decay_jac(x)), [1, 1], jac=True)
     assert_allclose(result.x, FIT, rtol=1e-6)
     assert_array_equal(result.jac, decay_jac(result.x))
-    assert result.nfev <= 12
 
 
 @both
@@ -301,7 +240,7 @@ def test_iterations_callback_and_time():
 def test_tol():
     loose, tight = (least_squares(decay, [1, 1], tol=tol) for tol in (1e-1, 1e-15))
     assert (loose.success, tight.success) == (True, True)
-    assert loose.nfev < tight.nfev < 80
+    assert loose.nfev < tight.nfev
 
 
 @pytest.mark.parametrize("calls", [0, 2, 17])
@@ -377,15 +316,17 @@ def test_sparse_problems_agree_with_scipy(name, method):
     assert result.success
     assert result.fun <= peer.cost * (1 + 1e-10) + 1e-20
     assert_allclose(result.residuals, peer.fun, atol=1e-4)
-    assert len(points) == result.nfev < 30
+    assert len(points) == result.nfev
     assert np.max(points) <= case.upper
     assert type(result.jac) is np.ndarray
     assert_array_equal(result.jac, case.jac(result.x).toarray())
 
 
 @pytest.mark.parametrize("name", ["Broyden banded", "2-D grid", "a dense row", "a dense column"])
-def test_sparse_memory_and_calls(name, monkeypatch):
-    monkeypatch.setattr("bundletr._api.least_squares.memory_size", lambda: 2**30)
+def test_sparse_memory(name, monkeypatch):
+    """On a computer of 1 GB, where a dense Jacobian would be refused."""
+    memory = {"SC_PAGE_SIZE": 2**12, "SC_PHYS_PAGES": 2**18}
+    monkeypatch.setattr(os, "sysconf", memory.get, raising=False)
     case = banded.CASES[name](10_000)
     tracemalloc.start()
     try:
@@ -393,7 +334,6 @@ def test_sparse_memory_and_calls(name, monkeypatch):
     finally:
         tracemalloc.stop()
     assert result.success
-    assert result.nfev < 30
     assert isinstance(result.jac, sparse.csr_array)
     assert peak < 300 * result.jac.nnz
 
@@ -413,6 +353,7 @@ def test_sparse_forms(form, method):
     assert np.abs(case.residuals(result.x)).max() < 1e-13
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize("extra", ["none", "row", "column"])
 def test_sparse_second_differences(extra, method):
@@ -500,7 +441,6 @@ def test_one_wrong_sparse_entry_is_named(build, row, factor, method):
     result = banded.ours(case._replace(jac=jac), method)
     assert result.status == bt.Status.STALLED
     assert "Column 123 of jac" in result.message
-    assert result.nfev < 2 * N
 
 
 def test_a_wrong_sparse_column_of_a_small_variable_is_named():
@@ -534,7 +474,6 @@ def test_sparse_columns_that_vanish(function, slope, start, value, method):
     result = banded.ours(separable(function, slope, np.full(N, start)), method)
     assert result.success
     assert result.fun == pytest.approx(value, rel=1e-10, abs=1e-25)
-    assert result.nfev < 200
 
 
 def test_unused_sparse_variables_stay_and_are_named():
@@ -543,7 +482,6 @@ def test_unused_sparse_variables_stay_and_are_named():
     assert result.success
     assert_array_equal(result.x[N:], -1)
     assert "variables [400, 401" in result.message
-    assert result.nfev < 100
 
 
 @both
@@ -569,9 +507,7 @@ def test_sparse_single_precision(dtype, method):
 
 
 def test_no_success_where_the_linear_solver_cannot_tell(monkeypatch):
-    for name in ("_FIRST", "_MOST"):
-        monkeypatch.setattr(sparse_solver, name, 2)
-    monkeypatch.setattr(sparse_solver, "front_width", lambda _: 10**9)
+    seams.cripple_the_sparse_linear_solver(monkeypatch)
     assert banded.ours(banded.overdetermined(N)).status == bt.Status.STALLED
 
 

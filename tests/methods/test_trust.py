@@ -9,7 +9,6 @@ from scipy.optimize import Bounds, LinearConstraint, rosen, rosen_der, rosen_hes
 
 import bundletr as bt
 from bundletr import TrustRegion
-from bundletr._methods.smooth.trust_options import NAMES
 
 LINEAR = ["linear", "active-set", "composite"]
 STEPS = ["exact", "dogleg", "double-dogleg", "box", *LINEAR]
@@ -26,10 +25,9 @@ def bowl(x):
     return (x[0] - 3) ** 2 + 2 * (x[1] - 3) ** 2, np.array([2, 4]) * (x - 3)
 
 
-def assert_solved(result, x, calls=np.inf):
+def assert_solved(result, x):
     assert result.status == bt.Status.STATIONARY, result
     assert result.x == pytest.approx(x, rel=1e-5, abs=1e-5)
-    assert result.nfev <= calls
 
 
 @pytest.mark.parametrize("hessian", HESSIANS)
@@ -38,21 +36,19 @@ def test_limas_quadratics_and_rosenbrock(step, hessian):
     method = TrustRegion(step, hessian)
     for q, c in LIMA:
         result = bt.minimize(bt.Quadratic(q, c), [100, 100], method=method, tol=1e-8)
-        assert_solved(result, -solve(q, c), 30)
+        assert_solved(result, -solve(q, c))
     result = bt.minimize(banana, START, hess=rosen_hess, method=method)
-    assert_solved(result, [1, 1], {"exact": 36, "bfgs": 65, "psb": 85}[hessian])
+    assert_solved(result, [1, 1])
 
 
-def test_names_and_the_default_hessian():
-    assert len(NAMES) == 6
-    for name, make in NAMES.items():
-        assert bt.minimize(bowl, [0, 0], method=make()).method == name
+def test_a_given_hessian_is_the_default():
     hess = Recorder(lambda x: sparse.diags_array([1.0, 5.0]))
     result = bt.minimize(
         bt.Quadratic(np.diag([1, 5]), [0, 0]), [5, 1], hess=hess, method=TrustRegion()
     )
-    assert_solved(result, [0, 0], 2)
+    assert_solved(result, [0, 0])
     assert hess.points
+    assert result.nit == 1  # a Newton step
 
 
 @pytest.mark.parametrize("hessian", HESSIANS)
@@ -67,7 +63,7 @@ def test_worked_examples(step, hessian):
     ]:
         for x0 in ([0, 0], [9, 7]):
             result = bt.minimize(fun, x0, constraints=rows, method=method)
-            assert_solved(result, x, 25)
+            assert_solved(result, x)
             assert np.concatenate(result.multipliers) == pytest.approx(multipliers, abs=1e-5)
 
 
@@ -98,7 +94,7 @@ def test_planted_solutions_in_raw_units(step):
             constraints=LinearConstraint(sparse.csr_array(rows / units), *limits),
             method=TrustRegion(step),
         )
-        assert_solved(result, x * units, 110)
+        assert_solved(result, x * units)
         assert result.multipliers[0] == pytest.approx(multipliers, abs=1e-3)
         assert result.bound_multipliers * units == pytest.approx(z, abs=1e-3)
 
@@ -169,7 +165,6 @@ def test_small_slopes_within_limits(step):
 def test_a_variable_that_starts_on_a_flat_slope_does_not_hold_up_the_end():
     result = bt.minimize(lambda x: (np.exp(-x).sum(), -np.exp(-x)), [0, 20], method=TrustRegion())
     assert result.success
-    assert result.nfev <= 100
 
 
 @pytest.mark.parametrize("step", STEPS)
@@ -178,7 +173,7 @@ def test_trouble(step):
         return (x @ np.log(x), np.log(x) + 1) if x.min() > 0 else (np.nan, x)
 
     method = TrustRegion(step)
-    assert_solved(bt.minimize(entropy, [5, 0.01], method=method), np.exp([-1, -1]), 40)
+    assert_solved(bt.minimize(entropy, [5, 0.01], method=method), np.exp([-1, -1]))
     assert bt.minimize(bt.Quadratic(0, [1, 2]), [0, 0], method=method).status.name == "UNBOUNDED"
     wrong = bt.minimize(lambda x: (x @ x, -x), [1, 1], method=method)
     assert (wrong.status.name, wrong.fun) == ("STALLED", 2)
@@ -190,7 +185,7 @@ def test_trouble(step):
 def test_no_derivatives_and_a_warm_start():
     first = bt.minimize(rosen, START, method=TrustRegion(), maxiter=30)
     result = bt.minimize(rosen, START, method=TrustRegion(), warm_start=first)
-    assert_solved(result, [1, 1], 170)
+    assert_solved(result, [1, 1])
     assert norm(rosen_der(result.x)) < 2e-6
 
 

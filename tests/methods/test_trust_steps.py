@@ -5,8 +5,10 @@ from itertools import product
 import numpy as np
 import pytest
 from numpy.linalg import eigvalsh, norm, solve
+from numpy.testing import assert_allclose
 from scipy.optimize import LinearConstraint, minimize
 
+from bundletr._methods.least_squares.damped_step import damped_step
 from bundletr._methods.smooth.secant_updates import bfgs, powell_symmetric
 from subproblems import Polyhedron
 from subproblems.trust_region.ball import dogleg_step, double_dogleg_step, exact_step
@@ -152,3 +154,13 @@ def test_updates():
         assert np.array_equal(updated, updated.T)
         assert eigvalsh(bfgs(h, s, y))[0] > 0
         assert bfgs(h, s, h @ s + s) @ s == pytest.approx(h @ s + s)
+
+
+def test_damped_step_solves_the_damped_normal_equations():
+    rng = np.random.default_rng(0)
+    rows, offset = rng.normal(size=(4, 6)), rng.normal(size=4)
+    assert_allclose(damped_step(rows, offset, np.inf), -np.linalg.pinv(rows) @ offset)
+    z = damped_step(rows, offset, 0.05)
+    dampings = -rows.T @ (offset + rows @ z) / z
+    assert (1 - 1e-12) * 0.05 <= np.linalg.norm(z) <= 0.055
+    assert_allclose(dampings, abs(dampings[0]))

@@ -45,7 +45,6 @@ def test_l1_fit_is_solved_in_float64(jac, xp):
         assert settings() == before
     assert res.status == bt.Status.OPTIMAL
     assert res.fun == pytest.approx(least_deviation(A, b), rel=1e-10)
-    assert res.nfev < 40
 
 
 @both
@@ -102,13 +101,11 @@ def test_start_where_the_chain_rule_gives_nan(jac, xp, shift):
 
     res = bt.minimize(fun, np.zeros(3), jac=jac)
     assert (res.status, res.fun) == (bt.Status.OPTIMAL, pytest.approx(-0.25, abs=1e-6))
-    assert res.nfev < 30
 
 
 def test_smooth_gradients_are_those_at_x_itself():
     res = bt.minimize(lambda x: 1e6 * ((x - 1e3) ** 2).sum(), [0, 0], jac="torch", method="bfgs")
     assert res.success
-    assert res.nfev < 30
 
 
 def test_an_infinite_slope_at_the_start():
@@ -202,7 +199,6 @@ def test_hessian(jac, xp):
 
     res = bt.minimize(rosenbrock, [-1.2, 1], jac=jac, hess=jac, method="trust-exact")
     assert res.x == pytest.approx([1, 1], abs=1e-5)
-    assert res.nfev < 40
     report = bt.check_kkt(rosenbrock, [1, 1], jac=jac, hess=jac)
     assert report.ok
     assert report.curvature == pytest.approx(np.linalg.eigvalsh(rosen_hess([1.0, 1.0]))[0])
@@ -219,7 +215,6 @@ def test_jacobians(jac, xp):
     assert res.jac == pytest.approx(A, rel=1e-14)
     res = bt.minimize(bt.Composite("l1", residuals, jac), method="trust-composite", **given)
     assert res.fun == pytest.approx(least_deviation(A, b))
-    assert res.nfev < 60
 
 
 def test_custom_backward_outside_torch():

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import pytest
+from helpers import slow
 from inexact_oracles import lowered
 from resumable_runs import choice, fit, walled
 
@@ -51,7 +52,7 @@ def threads():
         yield pool
 
 
-@pytest.fixture(params=["threads", "processes", "dask"])
+@pytest.fixture(params=["threads", "processes", slow("dask")])
 def executor(request):
     return request.getfixturevalue(request.param)
 
@@ -95,7 +96,7 @@ def test_an_error_names_the_term_and_keeps_the_work(executor):
     assert caught.value.partial_result.fun == pytest.approx(bt.Sum(TERMS)(ZERO)[0])
 
 
-@pytest.mark.parametrize("kind", ["processes", "dask"])
+@pytest.mark.parametrize("kind", ["processes", slow("dask")])
 def test_a_term_that_cannot_be_pickled(kind, request):
     lock, executor = threading.Lock(), request.getfixturevalue(kind)
     with pytest.raises(TypeError, match=r"term 2 cannot be pickled.*top level.*ThreadPoolExecutor"):
@@ -127,6 +128,7 @@ class Tracked:
             print(what, file=log)
 
 
+@pytest.mark.slow
 def test_dask_gets_the_data_once(dask, tmp_path):
     log = tmp_path / "log"
     result = bt.minimize(bt.Sum(Tracked(term, log) for term in TERMS), ZERO, executor=dask)
@@ -145,6 +147,7 @@ def deadly(marker, x):
     return 0.0, 0 * x
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_killed_dask_workers_change_nothing(tmp_path):
     def kill_a_worker(step):
@@ -159,6 +162,7 @@ def test_killed_dask_workers_change_nothing(tmp_path):
     assert_same_run(result, bt.minimize(objective, ZERO))
 
 
+@pytest.mark.slow
 def test_an_adaptive_cluster_with_no_workers():
     def lose_the_workers(step):
         if step.nit == 2:

@@ -1,6 +1,8 @@
 """The OSQP and cvxpy backends alone: right answers, whatever they have solved before."""
 
 import pickle
+import threading
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -13,6 +15,7 @@ from scipy import sparse
 from subproblems import DAQP, OSQP, Cvxpy, QPSolution, QuadraticProgram
 from subproblems.backends import _cvxpy, _osqp
 from subproblems.backends._crossover import on_few_rows
+from subproblems.backends._manners import without_warnings
 from subproblems.backends._separable import solve_separable
 from subproblems.backends._shelf import Shelf
 from subproblems.clock import OutOfTime, time_limit
@@ -193,3 +196,15 @@ def test_a_shelf_lends_to_one_user_and_drops_the_oldest():
     with pytest.raises(KeyboardInterrupt), shelf.borrow("a", 40, object):
         raise KeyboardInterrupt
     assert borrowed("a") is not first
+
+
+def test_the_warnings_of_other_threads_are_not_silenced():
+    def warn():
+        warnings.warn("yours", UserWarning, stacklevel=1)
+
+    with warnings.catch_warnings(record=True, action="always") as caught, without_warnings():
+        warn()
+        assert not caught
+        (thread := threading.Thread(target=warn)).start()
+        thread.join()
+    assert len(caught) == 1

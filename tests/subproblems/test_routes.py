@@ -1,57 +1,17 @@
-"""Every route of `subproblems` on the same seeded problems, on both sides of each size threshold.
+"""Every route of the bundle QP on the same seeded problems, on both sides of each size threshold.
 
 A route is judged by a duality gap that the test works out itself, and beside the other dispatch.
 """
 
-from dataclasses import replace
-from functools import cached_property
-
+import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import Failing
-from scipy import sparse
+from helpers import Failing, clarabel, slow
+from random_qps import HELD, assert_inside, random_problem
+from scipy.linalg import block_diag
 
-from subproblems import Multipliers, Polyhedron, solve_bundle_qp
-from subproblems.backends import as_backend
-from subproblems.bundle_qp import routes, wide
-from subproblems.bundle_qp.standard import Accuracy
-from subproblems.composite import dispatch, newton_systems
-from subproblems.composite.conic import solve_conic
-from subproblems.composite.envelopes import EnvelopeNewton
-from subproblems.composite.known import Known
-from subproblems.composite.newton import solve_by_newton
-from subproblems.composite.norms import Norms
-from subproblems.composite.polyhedral import solve_polyhedral
-from subproblems.composite.smooth import Form, Loss, Smooth, column_squares
-from subproblems.composite.statement import CompositeQP, Duals
-
-# The share of the variables that a bound holds. None stands for no bounds at all.
-HELD = [None, 0.05, 0.99]
-
-
-def random_problem(seed, n, cuts, rows, models, held, is_sparse=False):
-    """Cuts, errors, owners, a region that holds 0, and a diagonal metric."""
-    rng = np.random.default_rng([seed, n, cuts, rows])
-    owners = np.arange(cuts) % models
-    errors = rng.exponential(size=cuts) * (np.arange(cuts) >= models)
-    slopes = rng.normal(size=(cuts, n)) / np.sqrt(n)
-    lower, upper = np.full(n, -np.inf), np.full(n, np.inf)
-    if held is not None:
-        is_held = rng.random(n) < held
-        slopes += 6 / np.sqrt(n) * is_held
-        lower, upper = np.where(is_held, 0.0, -1.0), rng.choice([1, np.inf], n)
-    matrix = rng.normal(size=(rows, n)) * (rng.random((rows, n)) < (5 / n if is_sparse else 1))
-    room = rng.choice([0, 0.01, np.inf], (2, rows), p=[0.4, 0.4, 0.2])
-    region = Polyhedron(
-        sparse.csr_array(matrix) if is_sparse else matrix, -room[0], room[1], lower, upper
-    )
-    return slopes, errors, owners, region, np.exp(rng.normal(size=n) / 2)
-
-
-def assert_inside(d, region):
-    assert np.all((region.lower <= d) & (d <= region.upper))
-    values = region.rows @ d
-    assert np.all((region.row_lower - 1e-7 <= values) & (values <= region.row_upper + 1e-7))
+from subproblems import Polyhedron, solve_bundle_qp
+from subproblems.bundle_qp import routes, short_cuts, wide
 
 
 def assert_solved(step, problem):
@@ -123,7 +83,7 @@ SIZES = {
 
 
 @pytest.mark.parametrize("held", HELD)
-@pytest.mark.parametrize("models", [1, 4])
+@pytest.mark.parametrize("models", [slow(1), 4])
 @pytest.mark.parametrize(("n", "cuts", "rows"), [size for pair in SIZES.values() for size in pair])
 def test_both_sides_of_each_threshold(n, cuts, rows, models, held):
     problem = random_problem(1, n, cuts, rows, models, held)
@@ -131,7 +91,7 @@ def test_both_sides_of_each_threshold(n, cuts, rows, models, held):
 
 
 @pytest.mark.parametrize("held", HELD)
-@pytest.mark.parametrize("models", [1, 4])
+@pytest.mark.parametrize("models", [slow(1), 4])
 @pytest.mark.parametrize(("n", "rows"), [(5001, 20), (5001, 21), (1000, 100), (1000, 101)])
 def test_sparse_rows_on_both_sides_of_their_thresholds(n, rows, models, held):
     problem = random_problem(2, n, 6, rows, models, held, is_sparse=True)
@@ -147,95 +107,19 @@ def test_the_fallbacks_of_the_clipped_route(n, monkeypatch):
     assert solved(problem) == pytest.approx(expected, abs=1e-4)
 
 
-def known_terms(rng, n, quadratic, has_groups):
-    residuals = 12
-    zero, matrix = np.zeros(n), rng.normal(size=(residuals, n)) / np.sqrt(n)
-    if quadratic.startswith("sparse"):
-        matrix = sparse.csr_array(matrix * (rng.random(matrix.shape) < 0.2))
-    loss = Loss(matrix, rng.normal(size=residuals), column_squares(matrix))
-    smooth = {
-        "ridge": Smooth(rng.random(n), zero),
-        "form": Smooth(zero, zero, forms=(Form(matrix.T @ matrix),)),
-        "two losses": Smooth(zero, zero, (loss, loss._replace(weight=0.5))),
-    }.get(quadratic, Smooth(zero, zero, (loss,)))
-    norms = Norms.l1(rng.choice([0, 0.5], n) / np.sqrt(n))
-    if has_groups:
-        norms = Norms(norms.weights, np.arange(n) % 4, np.array([0, 0.1, 0.3, 5]))
-    return Known(smooth, norms)
-
-
-def composite_problem(n, quadratic, has_groups, models, held):
-    cuts, errors, owners, region, scaling = random_problem(4, n, 6, 2, models or 1, held)
-    rng, kept = np.random.default_rng(n), slice(None if models else 0)
-    known = known_terms(rng, n, quadratic, has_groups)
-    x = rng.normal(size=n) * (rng.random(n) < 0.5) / np.sqrt(n)
-    model = (cuts[kept], errors[kept], owners[kept])
-    rest = (region, scaling, np.full(2, 1e-10), Accuracy(1e-6, 1e-12), as_backend("daqp"))
-    qp = CompositeQP(x, known, known.smooth.evaluate(x)[1], *model, *rest, scale=1.0)
-    start = Multipliers(np.zeros(len(model[1])), np.zeros(2), np.zeros(n))
-    return qp, Duals(start, known.norms.gradient(x))
-
-
-def by_envelopes(qp, start):
-    known = qp.known.with_norms_as_atoms()
-    return EnvelopeNewton(replace(qp, known=known), dispatch.solve_composite).solve(start)
-
-
-def with_a_full_metric(qp, start):
-    return dispatch.solve_composite(
-        replace(qp, factor=np.diag(qp.factor), backend=as_backend("auto")), start
-    )
-
-
-@np.errstate(all="ignore")  # as in a run
-def assert_all_agree(qp, start, solvers):
-    """With the first. Each route's own dual value must come up to that least cost too."""
-    least = qp.cost(solvers[0](qp, start).d)
-    for solve in solvers:
-        step = solve(qp, start)
-        assert step.converged, solve
-        assert_inside(step.d, qp.region)
-        assert qp.cost(step.d) == pytest.approx(least, rel=1e-5, abs=1e-7), solve
-        assert -(step.decrease + step.error) / 2 == pytest.approx(least, rel=1e-5, abs=1e-7), solve
-
-
-@pytest.mark.parametrize("held", HELD)
-@pytest.mark.parametrize("models", [0, 1, 3])
-@pytest.mark.parametrize("has_groups", [False, True])
-@pytest.mark.parametrize("quadratic", ["ridge", "loss", "form"])
-def test_all_composite_routes_agree(quadratic, has_groups, models, held):
-    solvers = [solve_conic, solve_by_newton, by_envelopes, with_a_full_metric]
-    qp, start = composite_problem(20, quadratic, has_groups, models, held)
-    assert_all_agree(qp, start, solvers + [solve_polyhedral] * (not has_groups))
-
-
-@pytest.mark.parametrize("held", HELD)
-@pytest.mark.parametrize("models", [0, 3])
-@pytest.mark.parametrize("n", [100, 101, 200, 201])
-def test_composite_routes_on_both_sides_of_their_thresholds(n, models, held):
-    qp, start = composite_problem(n, "loss", False, models, held)
-    assert_all_agree(
-        qp, start, [solve_polyhedral, dispatch.solve_composite, dispatch.solve_without_newton]
-    )
-
-
-@pytest.mark.parametrize("held", [None, 0.3])
-@pytest.mark.parametrize("has_groups", [False, True])
-@pytest.mark.parametrize("quadratic", ["loss", "sparse loss", "two losses"])
-def test_each_way_to_solve_newtons_system(quadratic, has_groups, held):
-    def by(way):
-        def solve(qp, start):
-            with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(newton_systems.Face, "_solver", cached := cached_property(way))
-                cached.__set_name__(newton_systems.Face, "_solver")
-                return solve_by_newton(qp, start)
-
-        return solve
-
-    ways = [
-        newton_systems.Face._by_coordinates,
-        newton_systems.Face._by_residuals,
-        newton_systems.Face._by_conjugate_gradients,
-    ]
-    qp, start = composite_problem(250, quadratic, has_groups, 2, held)
-    assert_all_agree(qp, start, [solve_conic, solve_by_newton, *map(by, ways)])
+@pytest.mark.parametrize("seed", range(2))
+def test_many_short_cuts_under_bounds_agree_with_clarabel(seed, monkeypatch):
+    monkeypatch.setattr(short_cuts, "_NEWTON_STEPS", 0)
+    rng = np.random.default_rng(seed)
+    cuts = block_diag(*rng.normal(size=(20, 15, 12)))
+    errors, owners, t = rng.random(300), np.repeat(np.arange(20), 15), 50.0
+    lower, upper = -rng.random(240) / 5, np.where(rng.random(240) < 0.5, 1.0, np.inf)
+    region = Polyhedron(np.ones((1, 240)), np.array([-np.inf]), np.array([-1.0]), lower, upper)
+    step = solve_bundle_qp(cuts, errors, t, region, owners=owners, rtol=1e-6, leeway=1e-9)
+    d = cp.Variable(240)
+    model = cp.sum(cp.max(cp.reshape(cuts @ d - errors, (20, 15), order="C"), axis=1))
+    cost = model + cp.sum_squares(d) / (2 * t)
+    least = clarabel(cost, [cp.sum(d) <= -1, d >= lower, d <= np.minimum(upper, 1e3)])
+    d.value = step.d
+    assert step.converged
+    assert cost.value == pytest.approx(least, rel=1e-5)
