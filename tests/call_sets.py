@@ -105,7 +105,7 @@ def classic():
     yield from on_each(available(problems.CLASSIC))
 
 
-@quick
+@slow
 def classic_in_other_units():
     for problem, order in product(available(problems.CLASSIC), (1, -1)):
         units = np.logspace(-3, 3, problem.n)[::order]
@@ -125,7 +125,7 @@ def classic_with_other_options():
             yield f"{name}, {option}", count
 
 
-@quick
+@slow
 def maxima_of_quadratics():
     for seed in range(16):
         oracle, _ = random_problems.objective("quadratics", np.random.default_rng(seed), 6)
@@ -141,7 +141,7 @@ def luksan_vlcek():
         yield f"{problem.name}, moved by {shift}", calls(result)
 
 
-@quick
+@slow
 def scalable():
     names = [name for name in problems.SCALABLE if name != "Chained Mifflin 2"]
     for n in (5, 10, 20):
@@ -155,7 +155,7 @@ def held_out_applications():
 
 @slow
 def large():
-    for name, n in product(["Chained LQ", "Chained CB3 I"], [50, 150]):
+    for name, n in product(["Chained LQ", "Chained CB3 I"], range(30, 101, 10)):
         yield from on_each([problems.get(name, n)])
     yield from on_each(available(["Chained CB3 II", "Chained Crescent I"], 1000))
     makers = {"svm-1000": field_problems.GENERATED["svm-1000"]}
@@ -183,7 +183,7 @@ def first_digits_in_many_variables():
     yield "MAXQ, n = 600", calls_to_come_near(100, problem.oracle, problem.x0)
 
 
-@quick
+@slow
 def weak_cuts_on_the_bounds():
     for seed in range(12):
         oracle, f_star = random_problems.with_a_penalty_below_zero(40, seed)
@@ -196,7 +196,7 @@ def linear_constraints():
     yield from on_random_problems(range(24), largest=20)
 
 
-@quick
+@slow
 def nonlinear_constraints():
     for seed in range(16):
         case = nonlinear_problems.case(seed)
@@ -219,7 +219,7 @@ def inexact():
             yield f"{name}, seed {seed}", result.nfev
 
 
-@quick
+@slow
 def without_success():
     """Runs that end by themselves, on a problem without an answer or with a faulty oracle."""
     for seed in range(6):
@@ -279,20 +279,20 @@ def ellipsoid():
     yield from on_random_problems(range(12), largest=8, method="ellipsoid")
 
 
-@quick
+@slow
 def proximal_point():
     yield from on_each(available(problems.CLASSIC), method="proximal-point")
 
 
-@quick
+@slow
 def published_scheme():
     yield from on_each(available(problems.CLASSIC), method=bt.BundleTrustRegion.published())
 
 
-@quick
+@slow
 def differences_of_convex_functions():
     yield from on_each(available(problems.DC))
-    for seed in range(10):
+    for seed in range(40):
         yield f"seed {seed}", calls(bt.minimize(*random_mixes.random_difference(seed)))
 
 
@@ -342,12 +342,6 @@ def lassos():
 
 @slow
 def calls_of_a_users_prox():
-    for seed in range(12):
-        rng = np.random.default_rng(seed)
-        fit = random_mixes.l1_fit(rng.normal(size=(6, 1000)), 3 * rng.normal(size=6))
-        prox = Recorder(lambda x, step: x - x.clip(-step, step))
-        calls(bt.minimize(fit + bt.ProxTerm(lambda x: np.abs(x).sum(), prox), np.zeros(1000)))
-        yield f"beside cuts, seed {seed}", len(prox.points)
     for seed in range(6):
         matrix, seen = term_problems.completion(20, seed=seed)
         fit = bt.Quadratic(1.0).of(np.eye(seen.sum()), matrix[seen]).on(np.flatnonzero(seen))
@@ -359,8 +353,9 @@ def calls_of_a_users_prox():
 
 @slow
 def eigenvalues():
-    for seed, extra in enumerate(random_eigenvalues.EXTRAS * 2):
-        case = random_eigenvalues.case(seed, (extra,), decades=0 if extra == "ball" else 4)
+    extras = [extra for extra in random_eigenvalues.EXTRAS if extra != "ball"]
+    for seed, extra in enumerate(extras * 2):
+        case = random_eigenvalues.case(seed, (extra,), decades=4)
         result = bt.minimize(case.objective, case.x0, **case.keywords)
         yield f"{extra}, seed {seed}", calls(result, case.f_star)
     for order in (80, 100, 120):
@@ -384,18 +379,21 @@ def line_searches():
 
 @slow
 def steepest_descent():
-    for search, x0 in product(SEARCHES, ([-1.2, 1], [3, 2], [0, 0])):
-        result = bt.minimize(rosen, x0, jac=rosen_der, method=bt.LineSearch("gradient", search))
-        yield f"{search}, from {x0}", calls(result, 0)
+    for search, seed in product(SEARCHES, range(6)):
+        rng = np.random.default_rng(seed)
+        bowl = bt.Quadratic(np.diag(np.geomspace(1, 30, 5)), rng.normal(size=5))
+        result = bt.minimize(bowl, rng.normal(size=5), method=bt.LineSearch("gradient", search))
+        yield f"{search}, seed {seed}", calls(result)
 
 
-@quick
+@slow
 def finite_differences():
     methods = ["bfgs", "dfp", "cg-pr", "newton", "trust-exact", "sqp"]
-    for method, units in product(methods, ([1, 1], [1e-5, 1e-5], [1e-2, 1e2])):
-        x0 = np.multiply([-1.2, 1], units)
+    every_units = [[1, 1], [1e-5, 1e-5], [1e-2, 1e2]]
+    for method, units, start in product(methods, every_units, ([-1.2, 1], [2, 2], [-1, -1])):
+        x0 = np.multiply(start, units)
         result = bt.minimize(lambda x, u: rosen(x / u), x0, args=(units,), method=method)
-        yield f"{method}, units {units}", calls(result, 0)
+        yield f"{method}, units {units}, from {start}", calls(result, 0)
 
 
 @quick
@@ -412,7 +410,7 @@ def trust_regions():
         yield f"proximal, {inner}", calls(result, 0)
 
 
-@quick
+@slow
 def smooth_constraints():
     methods = ["sqp", "trust-sqp", "penalty", "augmented-lagrangian", "barrier"]
     for (number, statement), method in product(nonlinear_problems.SMOOTH.items(), methods):

@@ -5,6 +5,8 @@ import rounding
 
 pytest.register_assert_rewrite("helpers")
 
+collect_ignore = ["problem/autodiff_cases.py"]  # test_autodiff.py runs it in its own process
+
 
 def pytest_addoption(parser):
     parser.addoption(

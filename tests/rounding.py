@@ -2,7 +2,8 @@
 
 ``pytest --rounding=SEED`` turns this on. A number's move depends only on the seed and the number,
 so an oracle repeats itself, a flat function stays flat, and a checkpoint resumes bit for bit.
-Zeros, numbers that are not finite, and starts on a bound stay as they are.
+Zeros, numbers that are not finite, and starts on a bound stay as they are. So does a value with few
+binary digits, such as 7 or 0.25, which every processor gets exactly.
 """
 
 from contextlib import contextmanager
@@ -12,7 +13,7 @@ import numpy as np
 from bundletr._problem.oracle import CountedOracle
 from bundletr._problem.problem import Problem
 
-MOST = 2  # units in the last place
+MOVES = np.array([-2, -1, 1, 2])  # in units of the last place
 seed = None
 
 _begin = Problem.__init__
@@ -31,19 +32,25 @@ def seeded(new_seed):
         seed = old_seed
 
 
-def moved(numbers, salt=0):
-    """The numbers as the library sees them. Equal numbers with equal salts move alike."""
+def moved(values):
+    """A black box's values as the library sees them."""
     if seed is None:
-        return numbers
-    flat = np.array(numbers, dtype=float).ravel()
+        return values
+    values = np.asarray(values, dtype=float)
+    is_short = values.view(np.int64) % 2**24 == 0
+    return np.where(is_short, values, _shifted(values, salt=0))[()]
+
+
+def _shifted(numbers, salt):
+    """Equal numbers with equal salts move alike."""
+    flat = numbers.flatten()
     bits = flat.view(np.uint64) + np.asarray(salt, dtype=np.uint64)
     bits += np.uint64((seed + 1) * 0x9E3779B97F4A7C15 % 2**64)
     for factor in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB):  # the mixing of SplitMix64
         bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(factor)
-    places = (bits >> np.uint64(32)).astype(np.int64) % (2 * MOST + 1) - MOST
+    moves = MOVES[bits >> np.uint64(62)]
     is_movable = (np.abs(flat) > 1e-300) & (np.abs(flat) < 1e300)
-    shifted = flat.view(np.int64) + places * is_movable
-    return shifted.view(float).reshape(np.shape(numbers))[()]
+    return (flat.view(np.int64) + moves * is_movable).view(float).reshape(numbers.shape)
 
 
 def _begin_nearby(problem, *arguments, **keywords):
@@ -53,7 +60,7 @@ def _begin_nearby(problem, *arguments, **keywords):
     x0 = problem.x0
     region = problem.constraints.region
     is_on_a_bound = (x0 == region.lower) | (x0 == region.upper)
-    nearby = problem.constraints.clip(moved(x0, salt=np.arange(len(x0))))
+    nearby = problem.constraints.clip(_shifted(x0, salt=np.arange(len(x0))))
     problem.x0 = np.where(is_on_a_bound, x0, nearby)
     problem.best = problem.best._replace(x=problem.x0)
 

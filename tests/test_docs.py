@@ -62,7 +62,8 @@ def test_each_public_name_is_in_the_reference():
 
 
 @pytest.mark.parametrize(
-    "kind", ["bundle", "sum", "nonlinear", "walls", "nonconvex", "dc", "on demand", "mapped alone"]
+    "kind",
+    ["bundle", "sum", slow("nonlinear"), "walls", "nonconvex", "dc", "on demand", "mapped alone"],
 )
 def test_the_glossary_has_each_kind_of_step(kind):
     text = (ROOT / "docs" / "glossary.md").read_text(encoding="utf-8")

@@ -10,6 +10,7 @@ import inexact
 import numpy as np
 import pytest
 from call_sets import calls
+from helpers import Recorder, slow
 from inexact_oracles import lowered
 from random_eigenvalues import graph, max_cut
 from random_mixes import l1_fit, random_difference
@@ -20,7 +21,6 @@ import bundletr as bt
 
 def assert_saves(pairs, share):
     """In each pair of calls, the first is on average at most this share of the second."""
-    print("SHARE", geometric_mean(few / many for few, many in pairs), share)
     assert geometric_mean(few / many for few, many in pairs) <= share, pairs
 
 
@@ -34,7 +34,7 @@ def warm_and_cold(fun, earlier, **keywords):
     return calls(warm, cold.fun), calls(cold)
 
 
-@pytest.mark.parametrize("method", ["bundle-tr", "level", "ellipsoid"])
+@pytest.mark.parametrize("method", ["bundle-tr", slow("level"), slow("ellipsoid")])
 def test_a_warm_start_from_the_end(method):
     pairs = []
     for oracle in oracles(6):
@@ -51,6 +51,7 @@ def test_a_warm_start_from_halfway():
     assert_saves(pairs, 0.9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("progress", "share"), [(0.5, 0.9), (1, 0.5)])
 @pytest.mark.parametrize("gap", [None, 1e-3])
 def test_a_warm_start_with_an_inexact_oracle(gap, progress, share):
@@ -67,6 +68,7 @@ def test_a_warm_start_with_an_inexact_oracle(gap, progress, share):
     assert_saves(pairs, share)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", [{"tol": 1e-9}, {"method": "level"}], ids=str)
 def test_a_checkpoint_under_other_settings(change, tmp_path):
     pairs = []
@@ -125,3 +127,17 @@ def test_twenty_models_need_a_third_of_the_rounds():
         split = bt.minimize(bt.Sum(l1_fit(a[i::20], b[i::20]) for i in range(20)), np.zeros(n))
         pairs.append((calls(split, whole.fun), calls(whole)))
     assert_saves(pairs, 1 / 3)
+
+
+@pytest.mark.slow
+def test_beside_cuts_a_prox_is_called_far_less_than_for_its_jacobian():
+    """A Jacobian by differences would take n calls in each round."""
+    pairs = []
+    n = 2000
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        fit = l1_fit(rng.normal(size=(6, n)), 3 * rng.normal(size=6))
+        prox = Recorder(lambda x, step: x - x.clip(-step, step))
+        result = bt.minimize(fit + bt.ProxTerm(lambda x: np.abs(x).sum(), prox), np.zeros(n))
+        pairs.append((len(prox.points), calls(result) * n))
+    assert_saves(pairs, 1 / 4)

@@ -64,6 +64,7 @@ def test_a_module_that_hides_subproblems_is_named(file, named, first, tmp_path):
     assert ("theirs ran" in run.stdout) == bool(first)
 
 
+@pytest.mark.slow
 def test_a_folder_of_data_hides_nothing(tmp_path):
     (tmp_path / "subproblems").mkdir()
     code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); import bundletr; print('done')"

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import assert_optimal, clarabel, l1_distance
+from helpers import assert_optimal, clarabel, l1_distance, slow
 from scipy.optimize import LinearConstraint, NonlinearConstraint, linprog
 
 import bundletr as bt
@@ -31,7 +31,7 @@ CONES = {
 }
 
 
-@pytest.mark.parametrize("start", [POINT, np.zeros(3)], ids=["outside", "zeros"])
+@pytest.mark.parametrize("start", [POINT, slow(np.zeros(3))], ids=["outside", "zeros"])
 @pytest.mark.parametrize("name", CONES)
 def test_each_entry_of_a_cvxpy_constraint_holds_in_its_own_size(name, start):
     if name == "PowConeND" and cp.__version__.startswith("1.6."):
@@ -88,7 +88,7 @@ def test_a_tiny_weight_gives_basis_pursuit(seed):
     assert result.lower_bound <= weight * shortest * (1 + 1e-9)
 
 
-@pytest.mark.parametrize(("rows", "n", "upper"), [(30, 5000, None), (60, 4000, 0.05)])
+@pytest.mark.parametrize(("rows", "n", "upper"), [(30, 5000, None), slow(60, 4000, 0.05)])
 def test_a_wide_problem_with_few_free_coordinates(rows, n, upper):
     rng = np.random.default_rng(0)
     a, b = rng.normal(size=(rows, n)), rng.normal(size=rows)

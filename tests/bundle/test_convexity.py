@@ -13,7 +13,7 @@ import bundletr as bt
 CONVEX, NONCONVEX = bt.BundleTrustRegion(convex=True), bt.BundleTrustRegion(convex=False)
 
 
-@pytest.mark.parametrize("seed", sweep(range(30), quick=8))
+@pytest.mark.parametrize("seed", sweep(range(30), quick=4))
 @pytest.mark.parametrize("n", [3, 5])
 @pytest.mark.parametrize("family", more.FAMILIES)
 def test_optimal_means_that_no_two_answers_contradicted_convexity(family, n, seed):

@@ -4,14 +4,14 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import Recorder, assert_optimal
+from helpers import Recorder, assert_optimal, sweep
 from random_problems import with_a_penalty_below_zero
 from scipy.optimize import LinearConstraint
 
 import bundletr as bt
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", sweep(range(3), quick=1))
 def test_weak_cuts_on_the_bounds(seed):
     oracle, f_star = with_a_penalty_below_zero(40, seed)
     recorder = Recorder(oracle)
@@ -42,7 +42,7 @@ def test_black_boxes_on_few_variables_each_keep_a_model_and_short_cuts():
 
 @pytest.mark.parametrize("steepness", [1e6, 1e9, 1e12, 1e15])
 @pytest.mark.parametrize("on_demand", [False, True])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", sweep(range(3), quick=1))
 def test_very_steep_cuts_on_a_bound_give_no_false_success(seed, on_demand, steepness):
     """Like an interior-point solver's duals, they grow as 1 / x, and use up the allowed gap."""
     rng = np.random.default_rng(seed)

@@ -10,7 +10,7 @@ import bundletr as bt
 
 
 @pytest.mark.parametrize("is_constrained", [False, True])
-@pytest.mark.parametrize("seed", sweep(range(10), quick=4))
+@pytest.mark.parametrize("seed", sweep(range(10), quick=2))
 def test_a_maximum_of_quadratics(seed, is_constrained):
     rng = np.random.default_rng(seed)
     a, b = rng.normal(size=(3, 8, 6)) * np.logspace(-1, 1, 6), 3 * rng.normal(size=(3, 8))

@@ -5,7 +5,16 @@ from statistics import geometric_mean
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import TARGET, Recorder, assert_optimal, clarabel, distance, l1_distance, standard
+from helpers import (
+    TARGET,
+    Recorder,
+    assert_optimal,
+    clarabel,
+    distance,
+    l1_distance,
+    standard,
+    sweep,
+)
 from random_problems import case, objective
 from scipy.optimize import NonlinearConstraint
 
@@ -20,6 +29,7 @@ def solve(fun, x0, **keywords):
     return bt.minimize(fun, x0, method=EllipsoidBundle(), **keywords)
 
 
+@pytest.mark.slow
 def test_the_ellipsoids_shrink():
     shares = []
     for seed in range(12):
@@ -37,7 +47,7 @@ def test_classic(name):
     assert result.method == "ellipsoid"
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", sweep(range(12), quick=4))
 def test_agrees_with_clarabel(seed):
     problem = case(seed, largest=8)
     oracle = Recorder(problem.oracle)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import Recorder, assert_optimal, distance, l1_distance, slow, standard, sweep
+from helpers import Recorder, assert_optimal, distance, l1_distance, standard, sweep
 from scipy import sparse
 from scipy.optimize import LinearConstraint, NonlinearConstraint, isotonic_regression, linprog
 from sklearn.datasets import load_breast_cancer
@@ -139,7 +139,8 @@ def test_many_variables_on_a_simplex():
     assert np.min(oracle.points) >= 0
 
 
-@pytest.mark.parametrize("qp", ["auto", slow("daqp")])
+@pytest.mark.slow
+@pytest.mark.parametrize("qp", ["auto", "daqp"])
 def test_many_sparse_inequalities(qp):
     n = 400
     y = np.cumsum(np.random.default_rng(0).normal(0.05, 0.3, n))

@@ -9,7 +9,7 @@ import nonlinear_problems
 import numpy as np
 import pytest
 import random_problems
-from helpers import assert_optimal, clarabel, distance, standard, sweep
+from helpers import assert_optimal, clarabel, distance, slow, standard, sweep
 from inexact_oracles import KINDS, Adversary, lowered
 from scipy.optimize import LinearConstraint
 
@@ -114,7 +114,7 @@ def test_a_sum_shares_the_allowance(kind, known, max_models):
 
 
 @pytest.mark.parametrize("gap", [None, 1e-3])
-@pytest.mark.parametrize("seed", range(0, 12, 2))
+@pytest.mark.parametrize("seed", sweep(range(0, 12, 2), quick=2))
 def test_nonlinear_constraints(seed, gap):
     problem = nonlinear_problems.case(seed)
     gap = gap and gap * (1 + abs(problem.f_star))
@@ -232,7 +232,7 @@ def test_an_upper_value_that_a_cut_refutes_proves_nothing(on_demand):
 
 
 @pytest.mark.parametrize("seed", sweep(range(6), quick=2))
-@pytest.mark.parametrize("n", [3, 10])
+@pytest.mark.parametrize("n", [3, slow(10)])
 def test_an_oracle_that_hides_its_gap_is_pointed_to_answer(n, seed):
     rng = np.random.default_rng(seed)
     a, b = rng.normal(size=(8 * n, n)), rng.normal(size=8 * n)

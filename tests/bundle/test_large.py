@@ -141,8 +141,9 @@ def test_sparse_subgradients_are_stored_sparsely(kind):
     objective = oracle + bt.Quadratic(ridge, np.zeros(n)) if ridge else oracle
     result = bt.minimize(objective, np.zeros(n), **keywords)
     assert_optimal(result, clarabel(loss(x) + ridge * cp.sum_squares(x) / 2, constraints))
-    as_dense_rows = 8 * n * result.history["cuts"][-1]
-    assert kind == "filling up" or len(pickle.dumps(result)) < as_dense_rows / 2
+    if kind not in ("filling up", "bounds"):  # the others have dense cuts, or very few
+        as_dense_rows = 8 * n * result.history["cuts"][-1]
+        assert len(pickle.dumps(result)) < as_dense_rows / 2
     again = bt.minimize(objective, np.zeros(n), warm_start=result, **keywords)
     assert again.success
     assert "were not used" not in again.message

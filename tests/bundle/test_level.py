@@ -33,7 +33,7 @@ def test_a_level_step_solves_the_qp_with_a_level_row():
     assert checked
 
 
-@pytest.mark.parametrize("name", bt.problems.CLASSIC)
+@pytest.mark.parametrize("name", sweep(bt.problems.CLASSIC, quick=10))
 def test_classic(name):
     problem = standard(name)
     result = bt.minimize(problem.oracle, problem.x0, method="level")

@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import Recorder, assert_optimal, clarabel, slow, sweep
+from helpers import Recorder, assert_optimal, clarabel, slow
 from random_mixes import OF_KNOWN_TERMS, WITH_BLACK_BOXES, l1_fit, mix
 from scipy import sparse
 from scipy.optimize import LinearConstraint, isotonic_regression
@@ -25,7 +25,7 @@ def assert_solves(problem, **options):
     assert result.lower_bound <= problem.f_star + noise
 
 
-@pytest.mark.parametrize("seed", sweep([1, 0, 2, 3], quick=1))
+@pytest.mark.parametrize("seed", [slow(0), slow(1), 2, slow(3)])
 @pytest.mark.parametrize("names", OF_KNOWN_TERMS + WITH_BLACK_BOXES)
 def test_random_mix(names, seed):
     assert_solves(mix(names, seed))
@@ -33,7 +33,8 @@ def test_random_mix(names, seed):
 
 @pytest.mark.parametrize("seed", [0, slow(1)])
 @pytest.mark.parametrize(
-    "names", ["loss l1 groups", "l1", "quadratic l1", "quadratic groups", "oracle loss", "many l1"]
+    "names",
+    ["loss l1 groups", "l1", "quadratic l1", "quadratic groups", "oracle loss", slow("many l1")],
 )
 def test_random_mix_of_many_variables(names, seed):
     assert_solves(mix(names, seed, n=120))

@@ -57,7 +57,7 @@ def test_mifflin1(x0):
     assert result.maxcv < 1e-6
 
 
-@pytest.mark.parametrize("seed", sweep(range(60), quick=15))
+@pytest.mark.parametrize("seed", sweep(range(60), quick=8))
 def test_agrees_with_clarabel(seed):
     problem = case(seed)
     result = bt.minimize(problem.fun, problem.x0, **problem.feasible_set)
@@ -276,7 +276,7 @@ def from_3_1(x):
     return (x - [3, 1]) @ (x - [3, 1]), 2 * (x - [3, 1])
 
 
-@pytest.mark.parametrize("factors", [[-2, -2], [2, 1], [2, 0], [4, 4]])
+@pytest.mark.parametrize("factors", sweep([[-2, -2], [2, 1], [2, 0], [4, 4]], quick=2))
 @pytest.mark.parametrize("lower", [-np.inf, 1])
 def test_a_wrong_jacobian_is_named(factors, lower):
     rows = NonlinearConstraint(

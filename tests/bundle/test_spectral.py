@@ -57,7 +57,7 @@ MIXES = [(), *((one,) for one in EXTRAS), *itertools.combinations(EXTRAS[:4] + E
 
 
 @pytest.mark.parametrize(
-    "seed", sweep(range(len(MIXES)), quick=1 + len(EXTRAS)), ids=["+".join(mix) for mix in MIXES]
+    "seed", sweep(range(len(MIXES)), quick=5), ids=["+".join(mix) for mix in MIXES]
 )
 def test_value_and_primal_matrix_agree_with_clarabel(seed):
     stated = case(seed, MIXES[seed], decades=0 if "ball" in MIXES[seed] else 6)
@@ -66,7 +66,9 @@ def test_value_and_primal_matrix_agree_with_clarabel(seed):
 
 
 @pytest.mark.usefixtures("on_a_subspace")
-@pytest.mark.parametrize("mix", [(), ("bounds",), ("rows", "L1"), ("second", "oracle")], ids=str)
+@pytest.mark.parametrize(
+    "mix", [(), ("bounds",), ("rows", "L1"), slow(("second", "oracle"))], ids=str
+)
 def test_the_same_on_a_subspace(mix):
     stated = case(1, mix, order=30, n=20, decades=4)
     result = bt.minimize(stated.objective, stated.x0, **stated.keywords)
@@ -208,6 +210,7 @@ def test_a_checkpoint_resumes_bit_for_bit(order, tmp_path):
     assert np.array_equal(resumed.eigenspaces[0], whole.eigenspaces[0])
 
 
+@pytest.mark.slow
 def test_another_release_resumes_with_the_primal_factors(tmp_path, monkeypatch):
     first = bt.minimize(*max_cut(graph(80)), checkpoint=tmp_path / "run")
     seams.be_another_release(monkeypatch)

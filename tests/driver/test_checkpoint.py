@@ -41,6 +41,7 @@ KINDS = [
 ]
 LATER_KINDS = ["inexact", "on demand", "eigenvalue sum", "mapped", "term constraint"]
 WITHOUT_ORACLE = ["lasso", "eigenvalue", "mapped alone"]
+LONG = ["nonlinear", "cvxpy", "sparse rows", "groups", "term constraint"]
 FIXTURES = [
     *((kind, 1) for kind in [*KINDS, "lasso"]),
     *((kind, 2) for kind in [*KINDS, *LATER_KINDS, *WITHOUT_ORACLE]),
@@ -82,9 +83,10 @@ class Crashing:
 @pytest.mark.parametrize(
     ("kind", "interval"),
     [
-        *((kind, 1e9) for kind in [*KINDS, *LATER_KINDS, "level"]),
         ("bundle", 0),
         *(slow(kind, 0) for kind in [*KINDS[1:], *LATER_KINDS, "level"]),
+        *((kind, 1e9) for kind in [*KINDS, *LATER_KINDS, "level"] if kind not in LONG),
+        *(slow(kind, 1e9) for kind in LONG),
     ],
 )
 def test_a_run_in_pieces_is_the_same_run(kind, interval, path, monkeypatch):
@@ -166,7 +168,9 @@ def test_other_settings_keep_the_cuts(change, path):
     assert np.array_equal(result.history["value"][: first.nit], first.history["value"])
 
 
-@pytest.mark.parametrize(("kind", "version"), FIXTURES)
+@pytest.mark.parametrize(
+    ("kind", "version"), [slow(*one) if one[0] in LONG else one for one in FIXTURES]
+)
 def test_files_of_each_version_open_whole(kind, version, path):
     """They were written in the middle of a run, and must never be written again."""
     shutil.copy(TESTS / "fixtures" / f"{kind.replace(' ', '-')}-v{version}.ckpt", path)

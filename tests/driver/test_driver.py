@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import Recorder, assert_optimal, distance, standard
+from helpers import Recorder, assert_optimal, distance, slow, standard
 from rounding import moved
 from scipy.optimize import LinearConstraint, OptimizeResult
 
@@ -94,8 +94,8 @@ def test_warm_start_can_be_used_twice():
 @pytest.mark.parametrize(
     "change",
     [
-        {"tol": 1e-9},
-        {"bounds": (0, 1)},
+        slow({"tol": 1e-9}),
+        slow({"bounds": (0, 1)}),
         {"constraints": LinearConstraint(np.ones(10), 1, 1)},
         {"method": bt.BundleTrustRegion(metric="diagonal", max_cuts=14)},
     ],

@@ -106,7 +106,7 @@ def first_piece_within(gap, centre):
     return oracle
 
 
-@pytest.mark.parametrize("gap", [1e-3, 1e-2])
+@pytest.mark.parametrize("gap", [1e-3, slow(1e-2)])
 def test_an_inexact_oracle_ends_by_itself_and_is_named(gap):
     centre = np.random.default_rng(0).normal(size=6)
     result = bt.minimize(first_piece_within(gap, centre), np.zeros(6))

@@ -18,7 +18,7 @@ import bundletr as bt
 
 @pytest.mark.parametrize(
     ("fun", "qp"),
-    [(distance + bt.CvxpyTerm(lambda x: 0.1 * cp.norm(x)), "auto"), (distance, "cvxpy")],
+    [(distance + bt.CvxpyTerm(lambda x: 0.1 * cp.norm(x)), "auto"), slow(distance, "cvxpy")],
 )
 def test_runs_in_threads_leave_the_warning_filters(fun, qp):
     def solve(start):

@@ -9,7 +9,7 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import slow
+from helpers import slow, sweep
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
@@ -150,7 +150,7 @@ def test_bounds_equal_a_positive_lasso(bounds):
     assert_same_fit(model, Lasso(positive=True, **PRECISE).fit(*DIABETES))
 
 
-@pytest.mark.parametrize("loss", LOSSES)
+@pytest.mark.parametrize("loss", sweep(LOSSES, quick=1))
 @pytest.mark.parametrize(("penalty", "gamma"), [("scad", None), ("mcp", 8)])
 @pytest.mark.parametrize(("data", "alpha"), [slow(DIABETES, 0.2), (planted(30, 40), 0.15)])
 def test_folded_penalties_are_stationary(data, alpha, penalty, gamma, loss):

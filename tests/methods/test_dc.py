@@ -5,7 +5,7 @@ from itertools import pairwise
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import Recorder, assert_optimal, distance, sweep
+from helpers import Recorder, assert_optimal, distance, slow, sweep
 from lasso import dense_problem
 from random_mixes import random_difference
 from scipy.optimize import LinearConstraint, NonlinearConstraint
@@ -25,7 +25,7 @@ def test_the_problems_are_as_published(name, value):
         assert problem.oracle(x)[1] @ way == pytest.approx(rise / 2e-6, rel=1e-4, abs=1e-4)
 
 
-@pytest.mark.parametrize("name", problems.DC)
+@pytest.mark.parametrize("name", sweep(problems.DC, quick=4))
 def test_the_ten_problems(name):
     problem = problems.get(name)
     result = bt.minimize(problem.oracle, problem.x0)
@@ -36,7 +36,7 @@ def test_the_ten_problems(name):
 
 
 @pytest.mark.parametrize("step", [0.3, [2, 1, 0.5, 0.2], lambda k: 1 + k % 2])
-@pytest.mark.parametrize("seed", sweep(range(6), quick=2))
+@pytest.mark.parametrize("seed", [slow(0), 1, *map(slow, range(2, 6))])
 def test_descent_inequality(seed, step):
     (fun, x0), points = random_difference(seed), []
     box = (-4, 4) if seed % 3 else None

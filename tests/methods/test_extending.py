@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pytest
 import scipy.optimize
-from helpers import TARGET, Recorder, assert_optimal, distance, standard
+from helpers import TARGET, Recorder, assert_optimal, distance, standard, sweep
 from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 import bundletr as bt
@@ -164,7 +164,7 @@ def test_the_rule_chooses_t_and_sees_the_trial():
 
 
 @pytest.mark.parametrize("rule", [lambda _: 1e-12, lambda _: 1e6, lambda trial: trial.t / 10])
-@pytest.mark.parametrize("name", ["CB2", "DEM", "Rosen-Suzuki"])
+@pytest.mark.parametrize("name", sweep(["CB2", "DEM", "Rosen-Suzuki"], quick=1))
 def test_a_poor_rule_gives_no_false_success(name, rule):
     problem = standard(name)
     result = bt.minimize(

@@ -6,6 +6,7 @@ import generalized_assignment as assignment
 import inexact
 import numpy as np
 import pytest
+from helpers import slow
 
 import bundletr as bt
 
@@ -52,7 +53,7 @@ def test_every_bound_at_a_fixed_gap_is_proven(gap):
     assert steps[-1].fun == result.lower_bound
 
 
-@pytest.mark.parametrize("fixed_cost", [0.0, 1e5])
+@pytest.mark.parametrize("fixed_cost", [slow(0.0), 1e5])
 def test_milp_at_its_default_gap(fixed_cost):
     agents = zip(*INSTANCE, strict=True)
     result = solve([partial(inexact.agent_at_a_gap, *data, fixed_cost) for data in agents])

@@ -145,7 +145,7 @@ def test_modified_newton_leaves_the_way_to_a_saddle():
 
 
 @pytest.mark.parametrize("method", ["bfgs", "cg-pr", "newton"])
-@pytest.mark.parametrize("units", [[1, 1], [1e-5, 1e-5], [1e-2, 1e2]])
+@pytest.mark.parametrize("units", [slow([1, 1]), [1e-5, 1e-5], [1e-2, 1e2]])
 def test_differences_follow_the_scale_of_each_variable(method, units):
     result = bt.minimize(lambda x: rosen(x / units), np.multiply([-1.2, 1], units), method=method)
     assert result.success

@@ -4,7 +4,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from helpers import TARGET, Recorder, assert_optimal, distance, standard
+from helpers import TARGET, Recorder, assert_optimal, distance, standard, sweep
 from numpy.linalg import norm
 from rounding import moved
 from scipy import sparse
@@ -117,7 +117,7 @@ def test_kinks_stall_a_smooth_solver():
     assert "inner='bundle'" in result.message
 
 
-@pytest.mark.parametrize("name", bt.problems.CLASSIC)
+@pytest.mark.parametrize("name", sweep(bt.problems.CLASSIC, quick=10))
 def test_the_classic_problems(name):
     problem = standard(name)
     result = bt.minimize(problem.oracle, problem.x0, method="proximal-point")

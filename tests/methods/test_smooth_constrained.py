@@ -72,7 +72,7 @@ def test_the_penalty_example(method):
 
 @each_method
 @pytest.mark.parametrize("with_jac", [True, slow(False)])
-@pytest.mark.parametrize("number", SMOOTH)
+@pytest.mark.parametrize("number", sweep(SMOOTH, quick=3))
 def test_hock_schittkowski(number, with_jac, method):
     statement, f_star = smooth(SMOOTH[number], with_jac)
     statement["jac"] = statement["jac"] if with_jac else None
@@ -133,7 +133,7 @@ def test_the_penalty_method_comes_from_outside():
     "constraints",
     [
         [LinearConstraint([[1, 1], [1, 1]], [0, 2], [1, 3])],
-        [at_most(lambda x: x @ x, 1), LinearConstraint([1, 1], 3, np.inf)],
+        slow([at_most(lambda x: x @ x, 1), LinearConstraint([1, 1], 3, np.inf)]),
         slow([NonlinearConstraint(lambda x: x @ x + 1, 0, 0)]),
     ],
     ids=["linear", "disc", "no root"],
@@ -188,7 +188,7 @@ def test_the_second_order_test_tells_eigenvectors_apart(x, curvature):
 
 
 @each_method
-@pytest.mark.parametrize("total", [1e6, 1e9])
+@pytest.mark.parametrize("total", [slow(1e6), 1e9])
 def test_far_constraints_are_not_taken_for_infeasible_ones(total, method):
     row = NonlinearConstraint(np.sum, total, np.inf, jac=np.ones_like)
     result = bt.minimize(bt.Quadratic(2), [1, 1], constraints=row, method=method)
@@ -249,7 +249,7 @@ REDUNDANT = {  # the constraints, and the point on them that is nearest to (3, 4
 
 @each_method
 @pytest.mark.parametrize("x0", [[1, 1], slow([-2, 0.3])])
-@pytest.mark.parametrize("name", REDUNDANT)
+@pytest.mark.parametrize("name", sweep(REDUNDANT, quick=2))
 def test_rows_that_differ_by_the_error_of_their_differences(name, x0, method):
     def fun(x):
         return np.linalg.norm(x - (3, 4)) ** 2

@@ -46,7 +46,7 @@ def test_mixes_in_mixed_units(seed):
     assert_right(result, problem)
 
 
-@pytest.mark.parametrize("seed", sweep([0, 1, 3, 5, 17, 26, 44], quick=2))
+@pytest.mark.parametrize("seed", sweep([0, 1, 3, 5, 17, 26, 44], quick=1))
 def test_mixes_in_hundreds_of_variables(seed):
     problem = case(seed, largest=260)
     assert_right(bt.minimize(problem.objective, problem.x0, **problem.keywords), problem)
@@ -126,6 +126,7 @@ def test_a_nuclear_norm_beside_other_kinks_and_bounds():
     assert_optimal(result, clarabel(conic, [cp.abs(x) <= 2]))
 
 
+@pytest.mark.slow
 def test_a_users_projection():
     a, b = regression(200, 120)
     ball = bt.ProxTerm(

@@ -34,6 +34,7 @@ def python(*arguments):
     return subprocess.run(command, cwd=ROOT, env=quick, capture_output=True, text=True)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not all(map(find_spec, ["jax", "torch"])), reason="needs jax and torch")
 def test_with_the_real_libraries():
     run = python("-m", "pytest", "-q", "-p", "no:cacheprovider", "tests/problem/autodiff_cases.py")

@@ -96,7 +96,8 @@ def test_an_error_names_the_term_and_keeps_the_work(executor):
     assert caught.value.partial_result.fun == pytest.approx(bt.Sum(TERMS)(ZERO)[0])
 
 
-@pytest.mark.parametrize("kind", ["processes", slow("dask")])
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [slow("processes"), slow("dask")])
 def test_a_term_that_cannot_be_pickled(kind, request):
     lock, executor = threading.Lock(), request.getfixturevalue(kind)
     with pytest.raises(TypeError, match=r"term 2 cannot be pickled.*top level.*ThreadPoolExecutor"):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import assert_optimal, slow, standard
+from helpers import assert_optimal, slow, standard, sweep
 
 import bundletr as bt
 from bundletr import problems
@@ -44,7 +44,7 @@ def test_classic_on_each_backend(name, qp, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-@pytest.mark.parametrize("name", problems.CLASSIC)
+@pytest.mark.parametrize("name", sweep(problems.CLASSIC, quick=10))
 def test_published_scheme(name):
     problem = standard(name)
     method = bt.BundleTrustRegion.published()
@@ -52,7 +52,7 @@ def test_published_scheme(name):
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
-@pytest.mark.parametrize("name", problems.CLASSIC)
+@pytest.mark.parametrize("name", sweep(problems.CLASSIC, quick=10))
 def test_scaled_values(name, factor):
     problem = standard(name)
     result = bt.minimize(lambda x: [factor * part for part in problem.oracle(x)], problem.x0)

@@ -6,7 +6,7 @@ A route is judged by a duality gap that the test works out itself, and beside th
 import cvxpy as cp
 import numpy as np
 import pytest
-from helpers import Failing, clarabel, slow
+from helpers import Failing, clarabel
 from random_qps import HELD, assert_inside, random_problem
 from scipy.linalg import block_diag
 
@@ -82,16 +82,18 @@ SIZES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", HELD)
-@pytest.mark.parametrize("models", [slow(1), 4])
+@pytest.mark.parametrize("models", [1, 4])
 @pytest.mark.parametrize(("n", "cuts", "rows"), [size for pair in SIZES.values() for size in pair])
 def test_both_sides_of_each_threshold(n, cuts, rows, models, held):
     problem = random_problem(1, n, cuts, rows, models, held)
     assert solved(problem, Failing()) == pytest.approx(solved(problem), abs=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", HELD)
-@pytest.mark.parametrize("models", [slow(1), 4])
+@pytest.mark.parametrize("models", [1, 4])
 @pytest.mark.parametrize(("n", "rows"), [(5001, 20), (5001, 21), (1000, 100), (1000, 101)])
 def test_sparse_rows_on_both_sides_of_their_thresholds(n, rows, models, held):
     problem = random_problem(2, n, 6, rows, models, held, is_sparse=True)

@@ -25,7 +25,7 @@ def hidden_top(order, lift, seed):
 
 
 @pytest.mark.parametrize("lift", [slow(1e-6), 1e-3, slow(1.0)])
-@pytest.mark.parametrize("guards", [0, 4])
+@pytest.mark.parametrize("guards", [slow(0), 4])
 def test_an_eigenvalue_that_the_start_misses_is_within_the_bound(lift, guards, monkeypatch):
     monkeypatch.setattr(eigenpairs, "_SMALL", 100)
     monkeypatch.setattr(eigenpairs, "_GUARDS", guards)
@@ -36,9 +36,8 @@ def test_an_eigenvalue_that_the_start_misses_is_within_the_bound(lift, guards, m
         assert spectrum.upper - spectrum.values[0] <= 1e-8
 
 
-@pytest.mark.parametrize(
-    "diagonal", [slow(np.zeros(200)), slow(np.ones(200)), np.repeat([0.0, 1.0], 100)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("diagonal", [np.zeros(200), np.ones(200), np.repeat([0.0, 1.0], 100)])
 def test_an_eigenvalue_of_high_multiplicity(diagonal, monkeypatch):
     monkeypatch.setattr(eigenpairs, "_SMALL", 100)
     spectrum = leading(sparse.diags_array(diagonal, format="csr"), 12, 1e-8)
