@@ -170,7 +170,7 @@ def test_a_zero_subgradient_at_the_start_is_not_taken_on_trust():
     assert not bt.minimize(lambda x: (np.abs(x).sum(), 0 * x), [0, 0], bounds=(-2, 1)).success
     corner = bt.minimize(lambda x: (-x @ x, -2 * x), [0, 0], bounds=(-2, 1))
     assert corner.status is bt.Status.STATIONARY
-    assert set(corner.x) <= {-2, 1}
+    assert set(corner.x.round(8)) <= {-2, 1}
 
 
 @pytest.mark.parametrize("now", [0, 1.7e9, 1.7e12])

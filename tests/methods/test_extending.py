@@ -147,6 +147,7 @@ def test_mistakes_are_named(method, keywords, message):
         bt.minimize(distance, X0, method=method, **keywords)
 
 
+@pytest.mark.usefixtures("unrounded")
 def test_the_rule_chooses_t_and_sees_the_trial():
     trials = []
 

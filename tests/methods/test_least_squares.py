@@ -476,6 +476,7 @@ def test_sparse_columns_that_vanish(function, slope, start, value, method):
     assert result.fun == pytest.approx(value, rel=1e-10, abs=1e-25)
 
 
+@pytest.mark.usefixtures("unrounded")
 def test_unused_sparse_variables_stay_and_are_named():
     case = banded.of(banded.overdetermined(N), sparse.eye_array(N, 2 * N), -np.ones(2 * N))
     result = banded.ours(case)

@@ -122,6 +122,7 @@ def test_the_barrier_finds_the_interior_and_stays_there(kind):
     assert 0 < is_inside.index(True) == is_inside.count(False)
 
 
+@pytest.mark.usefixtures("unrounded")
 def test_the_penalty_method_comes_from_outside():
     result = bt.minimize(bowl, [3, 3], constraints=BUDGET, method="penalty")
     assert np.all(result.history["violation"] > 0)

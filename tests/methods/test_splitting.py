@@ -142,6 +142,7 @@ def test_a_users_projection():
         assert_optimal(result, clarabel(conic, [cp.norm(x) <= 1]))
 
 
+@pytest.mark.slow
 def test_a_prox_in_many_variables_beside_cuts():
     a, b = regression(6, 2000)
     term = bt.ProxTerm(lambda x: np.abs(x).sum(), lambda x, t: x - x.clip(-t, t))

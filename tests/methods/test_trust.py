@@ -176,7 +176,7 @@ def test_trouble(step):
     assert_solved(bt.minimize(entropy, [5, 0.01], method=method), np.exp([-1, -1]))
     assert bt.minimize(bt.Quadratic(0, [1, 2]), [0, 0], method=method).status.name == "UNBOUNDED"
     wrong = bt.minimize(lambda x: (x @ x, -x), [1, 1], method=method)
-    assert (wrong.status.name, wrong.fun) == ("STALLED", 2)
+    assert (wrong.status.name, wrong.fun) == ("STALLED", pytest.approx(2, rel=1e-14))
     seen = Recorder(rosen)
     result = bt.minimize(seen, START, method=method, maxfev=23)
     assert (result.status.name, result.nfev, len(seen.points)) == ("EVALUATION_LIMIT", 23, 23)

@@ -136,6 +136,7 @@ def test_an_unfinished_dual_run_ends_at_its_bound(ax):
     assert_allclose(drawn(ax, "end: EVALUATION_LIMIT"), [[1, 7 - (2 - 4 + 6)]])
 
 
+@pytest.mark.usefixtures("unrounded")
 @pytest.mark.parametrize(("against", "end"), [("calls", 1), ("iterations", 0), ("seconds", 0)])
 def test_a_run_without_iterations(against, end):
     (ax,) = plot.convergence(bt.minimize(bowl, [1, 0], method="bfgs"), f_star=2, against=against)
@@ -157,6 +158,7 @@ def test_negative_values_keep_a_linear_scale(result, ax):
     assert ax.get_yscale() == "linear"
 
 
+@pytest.mark.usefixtures("unrounded")
 def test_compare_labels_and_ends(result, ax):
     short = bt.minimize(bowl, [4, 3], maxfev=1)
     smooth = bt.minimize(bowl, [4, 3], method="bfgs")
@@ -186,6 +188,7 @@ def test_path_is_that_of_the_run_over_true_contours(ax):
         assert_allclose(bowl(ring.vertices.T)[0], level, rtol=0.02)
 
 
+@pytest.mark.usefixtures("unrounded")
 def test_path_marks_the_calls_that_it_does_not_join(ax):
     problem, calls = bt.problems.get("Crescent"), []
     bt.minimize(lambda x: calls.append(tuple(x)) or problem.oracle(x), problem.x0)
@@ -232,6 +235,7 @@ def test_constraints_are_drawn_where_they_hold(below_line, ax):
     assert_allclose(equality.vertices @ [1, -1], 1)
 
 
+@pytest.mark.usefixtures("unrounded")
 def test_the_model_is_the_maximum_of_the_tangents(ax):
     assert plot.cutting_planes(parabola, 3, maxfev=2, ax=ax) is ax
     points, values = drawn(ax, "calls").T

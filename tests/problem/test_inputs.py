@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import TARGET, Recorder, assert_optimal, distance, l1_distance, standard
+from rounding import moved
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
@@ -128,7 +129,7 @@ def test_finite_differences_respect_maxfev(maxfev):
     with pytest.warns(UserWarning, match="finite differences"):
         result = bt.minimize(lambda x: distance(x)[0], [0, 0, 0], maxfev=maxfev)
     assert (result.status, result.nfev) == (bt.Status.EVALUATION_LIMIT, maxfev)
-    assert result.fun == distance(result.x)[0]
+    assert result.fun == moved(distance(result.x)[0])
 
 
 @pytest.mark.parametrize(
