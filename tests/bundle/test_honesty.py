@@ -196,6 +196,7 @@ def test_rows_of_extreme_scale(scale):
     assert result.multipliers[0] * scale == pytest.approx([1])
 
 
+@pytest.mark.usefixtures("unrounded")
 @pytest.mark.parametrize("seed", sweep(range(60), quick=30))
 def test_small_linear_programs_get_the_status_of_linprog(seed):
     rng = np.random.default_rng(seed)
@@ -251,3 +252,16 @@ def test_nor_do_they_make_a_constraint_infeasible():
     result = bt.minimize(bt.L1(), [0, 0], constraints=near)
     assert result.status is not bt.Status.INFEASIBLE
     assert farthest_site(result.x) <= 3001
+
+
+@pytest.mark.xfail(reason="where f is 0 at the centre, a rounding counts as a contradiction")
+def test_a_rounding_in_the_value_does_not_contradict_convexity():
+    cost = np.array([1, 3, 1, 1])
+    rows = [[-1, 3, -1, -2], [3, -3, 0, -1], [-3, 2, 3, 2], [-1, 0, 2, -1], [-1, 3, -2, 3]]
+    result = bt.minimize(
+        lambda x: (cost @ x * (1 - 2.0**-52), cost),
+        np.zeros(4),
+        bounds=(0, None),
+        constraints=LinearConstraint(rows, ub=[2, 0, 2, 0, 0]),
+    )
+    assert_optimal(result, 0)

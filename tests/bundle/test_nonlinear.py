@@ -198,9 +198,15 @@ def test_constraints_that_cannot_be_met(constraints, is_local):
     assert result.maxcv >= 1 - 1e-9
 
 
-def test_unbounded():
+MISSED = pytest.mark.xfail(reason="from some starts the run stalls, and says 'may be unbounded'")
+
+
+@pytest.mark.usefixtures("unrounded")
+@pytest.mark.parametrize("ulps", [0, pytest.param(3, marks=MISSED)])
+def test_unbounded(ulps):
+    x0 = [5 + ulps * np.spacing(5), 0]
     result = bt.minimize(
-        lambda x: (-x[1], [0, -1]), [5, 0], constraints=at_most(lambda x: x[0] ** 2 - x[1])
+        lambda x: (-x[1], [0, -1]), x0, constraints=at_most(lambda x: x[0] ** 2 - x[1])
     )
     assert result.status is bt.Status.UNBOUNDED
 

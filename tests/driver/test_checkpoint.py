@@ -187,7 +187,8 @@ def test_files_of_each_version_open_whole(kind, version, path):
     assert not cuts or np.all(result.history["cuts"][len(values) :][:1] >= cuts)
     assert result.nfev > calls
     assert kind in ("dc", *WITHOUT_ORACLE) or result.nfev == calls + watch.calls - 1
-    assert kind in ("decompose", "nonlinear", "sparse rows") or result.fun <= best
+    rounded_up = best + 4 * np.spacing(abs(best))  # another processor wrote the file
+    assert kind in ("decompose", "nonlinear", "sparse rows") or result.fun <= rounded_up
     assert result.maxcv < 1e-7
 
 

@@ -262,6 +262,7 @@ def test_partial_result_resumes(calls):
     assert_allclose(result.x, FIT, rtol=1e-6)
 
 
+@pytest.mark.usefixtures("unrounded")
 @pytest.mark.parametrize(
     ("change", "words"),
     [
