@@ -205,9 +205,8 @@ MISSED = pytest.mark.xfail(reason="from some starts the run stalls, and says 'ma
 @pytest.mark.parametrize("ulps", [0, pytest.param(3, marks=MISSED)])
 def test_unbounded(ulps):
     x0 = [5 + ulps * np.spacing(5), 0]
-    result = bt.minimize(
-        lambda x: (-x[1], [0, -1]), x0, constraints=at_most(lambda x: x[0] ** 2 - x[1])
-    )
+    above = NonlinearConstraint(lambda x: x[0] ** 2 - x[1], -np.inf, 0, lambda x: [2 * x[0], -1])
+    result = bt.minimize(lambda x: (-x[1], [0, -1]), x0, constraints=above)
     assert result.status is bt.Status.UNBOUNDED
 
 

@@ -50,6 +50,7 @@ def test_a_fixed_step_gives_the_gradient_method_of_the_textbook():
     assert points[7] == pytest.approx([5 * 0.7**7, (-0.5) ** 7])
 
 
+@pytest.mark.usefixtures("unrounded")
 def test_a_fixed_step_that_diverges_is_no_success():
     result = bt.minimize(ELLIPSE, [5, 1], method=bt.LineSearch("gradient", searches.Fixed(3)))
     assert (result.status, result.fun) == (bt.Status.STALLED, 15)
