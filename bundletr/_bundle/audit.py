@@ -141,6 +141,7 @@ def _plainly_contradicts(
     changes = np.abs(values - bundle.component_values)
     changes += np.abs(point.slopes) @ np.abs(point.x - bundle.centre)
     noise = max(constants.NOISE_LIMIT, ORACLE_ROUNDING * eps) * np.abs(values)
+    noise += ORACLE_ROUNDING * eps * np.abs(bundle.recent.values).max(axis=0)  # f may be 0 here
     return -least > constants.PLAIN_OVERSHOOT * changes + constants.MAY_BE_NOISE * noise
 
 

@@ -255,7 +255,6 @@ def test_nor_do_they_make_a_constraint_infeasible():
 
 
 @pytest.mark.usefixtures("unrounded")
-@pytest.mark.xfail(reason="where f is 0 at the centre, a rounding counts as a contradiction")
 def test_a_rounding_in_the_value_does_not_contradict_convexity():
     cost = np.array([1, 3, 1, 1])
     rows = [[-1, 3, -1, -2], [3, -3, 0, -1], [-3, 2, 3, 2], [-1, 0, 2, -1], [-1, 3, -2, 3]]
