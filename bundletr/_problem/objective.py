@@ -67,6 +67,7 @@ class Evaluation(NamedTuple):
     more: Sequence[list[Array]] = ()  # for each component, further cuts less its first one
     accuracy: float = math.inf  # that was asked for, if any black box is on demand
     eigenvectors: Mapping[int, Array] = {}  # the leading ones, by their component
+    errors: Array | float = 0.0  # how far its cuts lie below its component values
 
     @property
     def gaps(self) -> Array | float:
@@ -79,6 +80,15 @@ class Evaluation(NamedTuple):
 
     def without_uppers(self) -> "Evaluation":
         return self._replace(uppers=np.full(len(self.component_values), np.inf))
+
+    def raised(self, rises: Array) -> "Evaluation":
+        """The same point and cuts, with each component's value higher, but not above its upper."""
+        values = self.component_values + rises
+        if self.uppers is not None:
+            values = np.minimum(values, self.uppers)
+        rises = values - self.component_values
+        value = self.value + float(rises.sum())
+        return self._replace(value=value, component_values=values, errors=self.errors + rises)
 
     @property
     def reported(self) -> tuple[float, float]:
