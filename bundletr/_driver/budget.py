@@ -60,7 +60,7 @@ class Budget:
             _spent(Status.EVALUATION_LIMIT, f"maxfev={self._maxfev}")
         if iteration > self._maxiter:
             _spent(Status.ITERATION_LIMIT, f"maxiter={self._maxiter}")
-        if calls and self.elapsed >= self._seconds:
+        if calls and self._seconds < math.inf and self.elapsed >= self._seconds:
             _spent(Status.TIME_LIMIT, f"time_limit={self._seconds:g}")
 
 

@@ -1,5 +1,6 @@
 """The loop that every method runs in."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,7 +14,7 @@ from subproblems.clock import time_limit
 from subproblems.linalg import Array
 
 from .budget import Budget, BudgetSpent
-from .reporting import Progress, Table
+from .reporting import LOGGER, Progress, Table
 from .result import Result, build_result
 from .solver import Certification, Record, Solver
 from .stagnation import Stagnation
@@ -100,11 +101,11 @@ class Driver:
             raise TypeError(f"callback is {describe(callback)}; expected a callable or None")
         self._problem, self._budget, self._present = problem, budget, present
         self._callback, self._progress, self._table = callback, progress, Table()
-        self._tol, self._stagnation = tol, Stagnation(tol)
+        self._tol, self._stagnation = tol, Stagnation(tol, problem.n)
         self._rows: list[dict[str, Any]] = []
         self._earlier_seconds, self.has_started = 0.0, False
         problem.oracle.before_call = lambda: budget.allow_call(
-            problem.oracle.calls, self.has_started * (self.iterations + 1)
+            problem.oracle.calls, self.has_started * (len(self._rows) + 1)
         )
 
     @property
@@ -125,7 +126,9 @@ class Driver:
 
     def history(self, solver: Solver) -> dict[str, Array]:
         columns = ("value", "violation", *solver.columns, "calls", "seconds")
-        return {name: np.array([row.get(name, np.nan) for row in self._rows]) for name in columns}
+        missing = dict.fromkeys(columns, np.nan)
+        rows = [missing | row for row in self._rows]
+        return {name: np.array([row[name] for row in rows]) for name in columns}
 
     def run(self, solver: Solver, method: str, saver: Saver | None) -> Result:
         result = None
@@ -180,8 +183,10 @@ class Driver:
             "seconds": self._earlier_seconds + self._budget.elapsed,
         }
         self._rows.append(row)
-        self._progress.update(self.iterations, row)
-        self._table.add(self.iterations, row)
+        if self._progress.is_wanted:
+            self._progress.update(self.iterations, row)
+        if LOGGER.isEnabledFor(logging.INFO):
+            self._table.add(self.iterations, row)
 
     def _call_back(self, iteration: Record) -> Stop | None:
         if self._callback is None:
@@ -190,7 +195,7 @@ class Driver:
         shown = iteration if iteration.is_iterate else problem.best
         maxcv = problem.max_violation(shown.x, shown.violation)
         value = shown.value if iteration.shown_value is None else iteration.shown_value
-        step = Step(problem.shaped(shown.x), value, maxcv, self.iterations, problem.oracle.calls)
+        step = Step(problem.shaped(shown.x), value, maxcv, len(self._rows), problem.oracle.calls)
         try:
             problem.oracle.call_user(self._callback, step)
         except StopIteration:

@@ -14,7 +14,7 @@ _LAYOUT = "bundletr: {n} it, {elapsed}{postfix}"
 _FORMATS = {"value": ".8g", "predicted": ".1e", "gap": ".1e", "violation": ".1e", "calls": "d"}
 
 
-_LOGGER = logging.getLogger("bundletr")
+LOGGER = logging.getLogger("bundletr")
 _ROWS_PER_HEADER = 40
 _WIDTHS, _USUAL_WIDTH = {"iteration": 9, "value": 17}, 10
 
@@ -27,8 +27,6 @@ class Table:
         self._rows = 0  # under it
 
     def add(self, iteration: int, row: dict[str, Any]) -> None:
-        if not _LOGGER.isEnabledFor(logging.INFO):
-            return
         row = {"iteration": iteration, **row}
         if list(row) != self._header or self._rows == _ROWS_PER_HEADER:
             self._header, self._rows = list(row), 0
@@ -37,7 +35,7 @@ class Table:
         _log({name: _text(name, entry) for name, entry in row.items()})
 
     def close(self, method: str, stop: Stop, calls: int) -> None:
-        _LOGGER.info("%s ended %s after %d calls. %s", method, stop.status, calls, stop.message)
+        LOGGER.info("%s ended %s after %d calls. %s", method, stop.status, calls, stop.message)
 
 
 def _text(name: str, entry: Any) -> str:
@@ -48,7 +46,7 @@ def _text(name: str, entry: Any) -> str:
 
 def _log(texts: dict[str, str]) -> None:
     widths = (max(_WIDTHS.get(name, _USUAL_WIDTH), len(str(name))) for name in texts)
-    _LOGGER.info(" ".join(map(str.rjust, map(str, texts.values()), widths)))
+    LOGGER.info(" ".join(map(str.rjust, map(str, texts.values()), widths)))
 
 
 class Progress:
@@ -57,12 +55,12 @@ class Progress:
     def __init__(self, wanted: Any) -> None:
         if wanted not in (None, True, False):
             raise TypeError(f"progress is {describe(wanted)}; expected None, True or False")
-        self._shown = _is_watched() if wanted is None else bool(wanted)
+        self.is_wanted = _is_watched() if wanted is None else bool(wanted)
         self._delay = 0.0 if wanted else _DELAY_SECONDS
         self._bar: Any = None
 
     def update(self, iterations: int, row: dict[str, Any]) -> None:
-        if not self._shown or row["seconds"] < self._delay:
+        if row["seconds"] < self._delay:
             return
         if self._bar is None:
             from tqdm import tqdm

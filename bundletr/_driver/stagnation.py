@@ -18,29 +18,15 @@ _CLOSER = 0.9  # the factor by which the infeasibility or the residual must fall
 class Stagnation:
     """Remembers the value, infeasibility and residual at the last progress, and when it was."""
 
-    def __init__(self, tol: float) -> None:
+    def __init__(self, tol: float, n: int) -> None:
         self._tol = tol
+        self._patience = _FEWEST_STEPS + _STEPS_A_VARIABLE * min(n, _MOST_VARIABLES)
         self._first_value = self._value = self._infeasibility = self._residual = math.inf
         self._steps = self._steps_at_gain = self._calls_at_gain = 0
 
     def check(self, problem: Problem, iteration: Record) -> Stop | None:
         """Stop once the steps without progress reach both the patience and the earlier steps."""
-        self._steps += iteration.steps
-        if self._note_gain(problem.best.value, problem.best.infeasibility, iteration.residual):
-            self._steps_at_gain = self._steps
-            self._calls_at_gain = problem.oracle.calls
-        patience = _FEWEST_STEPS + _STEPS_A_VARIABLE * min(problem.n, _MOST_VARIABLES)
-        if self._steps - self._steps_at_gain < max(patience, self._steps_at_gain):
-            return None
-        idle = problem.oracle.calls - self._calls_at_gain
-        return Stop(
-            Status.STALLED,
-            f"The last {idle} calls gained nothing, and tol is not met. x may be a minimum that "
-            "the method cannot confirm, or the oracle's answers may be inexact. Raise tol, or "
-            "start again from x.",
-        )
-
-    def _note_gain(self, value: float, infeasibility: float, residual: float) -> bool:
+        value, infeasibility = problem.best.value, problem.best.infeasibility
         is_closer = infeasibility < _CLOSER * self._infeasibility
         if is_closer:  # values are comparable only at about the same infeasibility
             self._infeasibility = infeasibility
@@ -49,7 +35,20 @@ class Stagnation:
         is_lower = value < self._value - _GAIN * self._tol * scale - 4 * EPS * abs(value)
         if is_lower:
             self._value = value
-        is_nearer = 0 < residual < _CLOSER * self._residual
-        if is_nearer or is_closer or is_lower:
-            self._residual = residual if residual > 0 else math.inf
-        return is_closer or is_lower or is_nearer
+        is_nearer = 0 < iteration.residual < _CLOSER * self._residual
+
+        self._steps += iteration.steps
+        if is_closer or is_lower or is_nearer:
+            self._residual = iteration.residual if iteration.residual > 0 else math.inf
+            self._steps_at_gain = self._steps
+            self._calls_at_gain = problem.oracle.calls
+        idle_steps = self._steps - self._steps_at_gain
+        if idle_steps < self._patience or idle_steps < self._steps_at_gain:
+            return None
+        idle = problem.oracle.calls - self._calls_at_gain
+        return Stop(
+            Status.STALLED,
+            f"The last {idle} calls gained nothing, and tol is not met. x may be a minimum that "
+            "the method cannot confirm, or the oracle's answers may be inexact. Raise tol, or "
+            "start again from x.",
+        )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +24,12 @@ NOTE = "bundletr: this was raised by"
 _CROSSING = 1e-7  # relative; a solver's tolerance can put its bound that far on the wrong side
 
 Only = frozenset[int] | None
+
+
+@cache
+def caller(**error_state: Any) -> Callable[..., Any]:
+    """`operator.call` under this handling of floating-point errors; cheaper than a with block."""
+    return np.errstate(**error_state)(operator.call)
 
 
 class Request(NamedTuple):
@@ -119,57 +127,67 @@ class Batch:
     shape: tuple[int, ...]
     error_state: Any  # the user's handling of floating-point errors
 
+    @cached_property
+    def first(self) -> int:
+        """The index of its first black box."""
+        return min(self.black_boxes)
+
+    @np.errstate(all="ignore")  # as in a run, which a worker is not part of
     def __call__(self, request: Request) -> Total:
         only = request.only
-        answer, blocks = Total(np.zeros(len(request.x) if only is None else 0)), []
+        answer = Total(np.zeros(request.x.size if only is None else 0))
+        solved = []
         for index, black_box in self.black_boxes.items():
             if only is None or index in only:
                 try:
-                    blocks.append(self._ask(index, black_box, request, answer))
+                    if block := self._ask(index, black_box, request, answer):
+                        solved.append(block)
                 except Exception as error:
                     if black_box.name != "fun":
                         error.add_note(f"{NOTE} {black_box.name}.")
                     raise
-        if solved := [block for block in blocks if block is not None]:
+        if solved:
             flat = np.concatenate([block.x.ravel() for block in solved])
-            answer.primal = Primal(
-                sum(block.cost for block in solved), {min(self.black_boxes): flat}
-            )
+            answer.primal = Primal(sum(block.cost for block in solved), {self.first: flat})
             answer.shapes = [block.x.shape for block in solved]
         return answer
 
     def _ask(
         self, index: int, black_box: BlackBox, request: Request, answer: Total
     ) -> BlockAnswer | None:
-        x, wants_slope = request.x, request.only is None
+        """Call one black box, and add what it gives to the answer."""
+        x = request.x.reshape(self.shape)
+        wants_slope = request.only is None
+        call = caller(**self.error_state)
+        has_keywords = black_box.on_demand or request.starts
+        keywords = request.keywords(index, black_box) if has_keywords else {}
         try:
-            given = self._call(black_box.fun, x, **request.keywords(index, black_box))
+            given = call(black_box.fun, x.copy(), *self.args, **keywords)
         except OutsideDomain as outside:
             answer.value += math.inf
             answer.feasibility_cuts.append(self._feasibility_cut(outside, black_box.name))
             return None
-        if isinstance(given, BlockAnswer):
+        if isinstance(given, (tuple, list)) and len(given) == 2:
+            number, beside = given
+        elif isinstance(given, BlockAnswer):
             _add_block(given, answer)
             return given
-        if isinstance(given, Total):
+        elif isinstance(given, Total):
             _add_total(given, index, black_box.weight, answer, wants_slope)
             return None
-        if isinstance(given, Answer):
+        elif isinstance(given, Answer):
             self._add_answer(given, black_box, answer, wants_slope)
             return None
-        is_pair = isinstance(given, tuple | list) and len(given) == 2
-        number, beside = given if is_pair else (given, None)
-        answer.value += (value := black_box.weight * _value(number, black_box.name, answer))
+        else:
+            number, beside = given, None
+        value = black_box.weight * _value(number, black_box.name, answer)
+        answer.value += value
         answer.upper += value
         if not (wants_slope and math.isfinite(value)):
             return None
         if callable(black_box.jac):
-            self._add_slope(
-                self._call(black_box.jac, x),
-                black_box,
-                black_box.name.replace("fun", "jac"),
-                answer,
-            )
+            slope = call(black_box.jac, x.copy(), *self.args)
+            self._add_slope(slope, black_box, black_box.name.replace("fun", "jac"), answer)
         elif beside is not None:
             self._add_slope(beside, black_box, black_box.name, answer)
         elif black_box.jac:
@@ -217,15 +235,13 @@ class Batch:
         answer.eps = max(answer.eps, precision(cut[1]))
         return row
 
-    def _call(self, function: Callable[..., Any], x: Array, **keywords: Any) -> Any:
-        with np.errstate(**self.error_state):
-            return function(x.reshape(self.shape).copy(), *self.args, **keywords)
-
     def _add_slope(self, given: Any, black_box: BlackBox, source: str, answer: Total) -> None:
-        slope = flat_like(given, self.shape, f"the subgradient from {source}")
-        with np.errstate(all="ignore"):
-            answer.slope += slope if black_box.weight == 1 else black_box.weight * slope
-        answer.eps = max(answer.eps, precision(given))
+        if type(given) is np.ndarray and given.shape == self.shape and given.dtype == float:
+            slope = given.ravel()
+        else:
+            slope = flat_like(given, self.shape, f"the subgradient from {source}")
+            answer.eps = max(answer.eps, precision(given))
+        answer.slope += slope if black_box.weight == 1 else black_box.weight * slope
 
     def _feasibility_cut(self, outside: OutsideDomain, name: str) -> FeasibilityCut:
         normal = flat_like(outside.normal, self.shape, f"the normal from {name}")
@@ -261,8 +277,7 @@ def _add_total(part: Total, index: int, weight: float, answer: Total, wants_slop
     if wants_slope and part.bare:
         answer.bare[index] = weight * part.value
     elif wants_slope:
-        with np.errstate(all="ignore"):
-            answer.slope += weight * part.slope
+        answer.slope += weight * part.slope
         add_rows(answer.more, [weight * row for row in part.more])
 
 

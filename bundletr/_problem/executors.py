@@ -1,7 +1,8 @@
-"""Where batches of black boxes run: here, on an executor, or on a Dask cluster."""
+"""Where batches of black boxes run in parallel: on an executor, or on a Dask cluster."""
 
 import pickle
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
@@ -10,16 +11,17 @@ from .batch import NOTE, Batch, Request, Total
 from .inputs import describe
 
 
-class Workers:
-    """Runs the batches in this process. The answers always come in the order of the batches."""
+class Workers(ABC):
+    """Runs the batches of a round in parallel."""
 
     def __init__(self, batches: Sequence[Batch]) -> None:
         self._batches = batches
 
+    @abstractmethod
     def answers(self, request: Request) -> list[Total]:
-        return [batch(request) for batch in self._batches]
+        """The answers, always in the order of the batches."""
 
-    def close(self) -> None:
+    def close(self) -> None:  # noqa: B027
         """Release any data that is held on remote workers."""
 
 
@@ -82,10 +84,10 @@ def check_executor(executor: Any) -> None:
         raise TypeError(f"executor is {describe(executor)}; expected {kinds}")
 
 
-def workers_for(batches: Sequence[Batch], executor: Any) -> Workers:
-    """Choose where the batches run. A single batch stays here, as nothing is parallel."""
+def workers_for(batches: Sequence[Batch], executor: Any) -> Workers | None:
+    """Choose where the batches run; None for here. A single batch stays, as nothing is parallel."""
     if executor is None or sum(not is_ours(batch) for batch in batches) < 2:
-        return Workers(batches)
+        return None
     if _is_dask_client(executor):
         from .dask_executor import DaskWorkers
 

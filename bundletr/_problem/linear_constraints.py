@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import replace
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,14 +31,18 @@ class Constraints:
         lower, upper = read_bounds(bounds, shape)
         rows, row_lower, row_upper, self._row_counts = read_constraints(constraints, len(lower))
         self._places = list(constraints)
+        self.has_rows = len(row_lower) > 0
+        self._has_bounds = bounds is not None
         self.stated = Polyhedron(rows, row_lower, row_upper, lower, upper)
-        # Powers of two change no digit, and keep the squares of the entries finite.
-        largest = dense(abs(rows).max(axis=1)).ravel()
-        self._factors = np.ldexp(1.0, -np.frexp(or_one(largest))[1].clip(-1000, 1000))
-        rows = sparse.diags_array(self._factors) @ rows if rows.shape[0] else rows
+        self._factors = self.row_norms = np.zeros(0)
+        if self.has_rows:
+            # Powers of two change no digit, and keep the squares of the entries finite.
+            largest = dense(abs(rows).max(axis=1)).ravel()
+            self._factors = np.ldexp(1.0, -np.frexp(or_one(largest))[1].clip(-1000, 1000))
+            rows = sparse.diags_array(self._factors) @ rows
+            self.row_norms = or_one(row_norms(rows))
         limits = (self._factors * row_lower, self._factors * row_upper)
         self.region = Polyhedron(rows, *limits, lower, upper)  # scaled; the solvers use this one
-        self.row_norms = or_one(row_norms(rows))
         self.magnitudes = abs(rows)
 
     def restricted(self, columns: Indices) -> Constraints:
@@ -54,16 +59,13 @@ class Constraints:
         """The violation of each row in the user's own units, for x within the bounds."""
         return _violations(self.stated, x)
 
-    def max_violation(self, x: Array) -> float:
-        return float(self.violations(x).max()) if len(self.row_norms) else 0.0
-
     def row_sizes(self, x: Array) -> Array:
         """The size of the terms that each row adds up at x."""
         return np.asarray(self.magnitudes @ np.maximum(np.abs(x), _SMALLEST_SIZE))
 
     def infeasibility(self, x: Array) -> float:
         """The sum of the violations of the normalized rows; exactly 0 for a feasible x."""
-        if not len(self.row_norms) or self.is_met(x, _FEASIBLE):
+        if not self.has_rows or self.is_met(x, _FEASIBLE):
             return 0.0
         return float(np.sum(_violations(self.region, x) / self.row_norms))
 
@@ -84,13 +86,13 @@ class Constraints:
 
     def feasibility_tolerance(self, x: Array) -> Array:
         """By how much one step from x may miss each row."""
-        return 4 * EPS * self.row_sizes(x) if len(self.row_norms) else self.row_norms
+        return 4 * EPS * self.row_sizes(x) if self.has_rows else self.row_norms
 
     def steps(self, x: Array, beta: float = 1.0) -> Polyhedron:
         """The steps from x that remove the fraction `beta` of each violation (IV.1.7.b)."""
         region = self.region
         lower, upper = region.row_lower, region.row_upper
-        if len(lower):
+        if self.has_rows:
             values, is_equality = region.rows @ x, lower == upper
             lower, upper = lower - values, upper - values
             lower[is_equality | (lower > 0)] *= beta
@@ -99,6 +101,8 @@ class Constraints:
 
     def arrive(self, x: Array, d: Array, bound_multipliers: Array) -> Array:
         """``x + d`` within the bounds, snapped to each active bound that it misses by rounding."""
+        if not self._has_bounds:
+            return x + d
         end = self.clip(x + d)
         if not np.count_nonzero(bound_multipliers):
             return end
@@ -122,8 +126,9 @@ class Constraints:
 
     def split(self, multipliers: Array) -> dict[int, Array]:
         """The multipliers in the user's units, by the position of their constraint object."""
-        parts = np.split(multipliers * self._factors, np.cumsum(self._row_counts, dtype=int))
-        return dict(zip(self._places, parts[:-1], strict=True))
+        scaled = multipliers * self._factors
+        spans = zip(self._places, self._row_counts, accumulate(self._row_counts), strict=True)
+        return {place: scaled[end - count : end] for place, count, end in spans}
 
 
 def _violations(region: Polyhedron, x: Array) -> Array:

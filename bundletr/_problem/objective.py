@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from subproblems.composite import Known
-from subproblems.linalg import EPS, Array, largest
+from subproblems.linalg import Array, largest
 
 from .batch import BlackBox, FeasibilityCut
 from .nonlinear_constraints import Limits
@@ -19,8 +19,9 @@ from .primal import Primal
 _HUGE = 1e150  # the square of anything larger overflows
 
 
-def _total(slopes: Array) -> Array:
-    return slopes[0] if len(slopes) == 1 else slopes.sum(axis=0)
+def total(parts: Array) -> Any:
+    """The sum over the components, of which there is often only one."""
+    return parts[0] if len(parts) == 1 else parts.sum(axis=0)
 
 
 class KnownTerm(Protocol):
@@ -68,6 +69,8 @@ class Evaluation(NamedTuple):
     accuracy: float = math.inf  # that was asked for, if any black box is on demand
     eigenvectors: Mapping[int, Array] = {}  # the leading ones, by their component
     errors: Array | float = 0.0  # how far its cuts lie below its component values
+    rounding_bound: float = 0.0  # of p - q, which far from the origin can look like a decrease
+    violation: float = 0.0  # the largest of the nonlinear constraints
 
     @property
     def gaps(self) -> Array | float:
@@ -93,7 +96,7 @@ class Evaluation(NamedTuple):
     @property
     def reported(self) -> tuple[float, float]:
         """The proven upper value, or else the value; and the part of it from the black boxes."""
-        of_oracles = float(self.component_values.sum())
+        of_oracles = float(total(self.component_values))
         if self.uppers is None or self.gap == math.inf:
             return self.value, of_oracles
         upper = float(self.uppers.sum())
@@ -107,17 +110,8 @@ class Evaluation(NamedTuple):
     @property
     def slope(self) -> Array:
         """The subgradient of the sum of the black boxes."""
-        return _total(self.slopes)
-
-    @property
-    def rounding_bound(self) -> float:
-        """The rounding error in p - q, which far from the origin can look like a decrease."""
-        return 0.0 if self.concave is None else 16 * EPS * abs(self.concave.value)
-
-    @property
-    def violation(self) -> float:
-        """The largest violation of the nonlinear constraints."""
-        return 0.0 if self.limits is None else float(self.limits.violations.max(initial=0.0))
+        slope: Array = total(self.slopes)
+        return slope
 
 
 class Objective:
@@ -167,38 +161,49 @@ class Objective:
         return not has_kinks and all(black_box.is_smooth for black_box in self.oracle.black_boxes)
 
     def sample(self, x: Array, is_counted: bool = True) -> tuple[Evaluation, Sample | None]:
-        """The value at x, and what `complete` needs. No oracle is asked outside the domain."""
-        value, slope = (0.0, np.zeros(len(x))) if self.known is None else self.known.evaluate(x)
-        if not math.isfinite(value) and self.oracle.black_boxes:
-            self.oracle.before_call()
-            return Evaluation(x, value, slope, x[:0], x[:0], is_refused=self._refuses(x)), None
+        """The evaluation at x, and the sample if `complete` has yet to add its subgradients.
+
+        That is so if they need finite differences, or if q is to be subtracted first. No oracle is
+        asked outside the domain.
+        """
+        oracle = self.oracle
+        value, slope = (0.0, np.zeros(x.size)) if self.known is None else self.known.evaluate(x)
+        is_refused = False
+        if not math.isfinite(value):
+            is_refused = self._refuses(x)
+            if oracle.black_boxes:
+                oracle.before_call()
+                return Evaluation(x, value, slope, x[:0], x[:0], is_refused=is_refused), None
         if is_counted:
-            self.oracle.count()
-        sample = self.oracle.sample(x)
-        is_refused = bool(sample.feasibility_cuts) or (
-            not math.isfinite(value) and self._refuses(x)
+            oracle.count()
+        sample = oracle.sample(x)
+        value += self.constant + float(total(sample.component_values))
+        has_value = math.isfinite(value)
+        is_complete = has_value and not sample.bare and self.concave is None
+        point = Evaluation(
+            x,
+            value,
+            slope + total(sample.slopes) if is_complete else slope,
+            sample.component_values,
+            sample.slopes,
+            sample.feasibility_cuts,
+            is_refused or bool(sample.feasibility_cuts),
+            primals=sample.primals if has_value else (),
+            uppers=sample.uppers,
+            more=sample.more,
+            accuracy=oracle.accuracy if oracle.on_demand else math.inf,
+            eigenvectors=sample.eigenvectors,
         )
-        value += self.constant + float(sample.component_values.sum())
-        point = Evaluation(x, value, slope, *sample[:2], sample.feasibility_cuts, is_refused)
-        if sample.uppers is not None or sample.more or self.oracle.on_demand:
-            accuracy = self.oracle.accuracy if self.oracle.on_demand else math.inf
-            point = point._replace(uppers=sample.uppers, more=sample.more, accuracy=accuracy)
-        return point, sample
+        return point, None if is_complete else sample
 
     def complete(
         self, point: Evaluation, sample: Sample | None, lower: Array, upper: Array
     ) -> Evaluation:
-        """Add the subgradients of the black boxes."""
+        """Add the subgradients of the black boxes, unless the point has them."""
         if sample is None or not math.isfinite(point.value):
             return point
         slopes = self.oracle.slopes(point.x, sample, lower, upper)
-        subgradient = point.subgradient + _total(slopes)
-        return point._replace(
-            subgradient=subgradient,
-            slopes=slopes,
-            primals=sample.primals,
-            eigenvectors=sample.eigenvectors,
-        )
+        return point._replace(subgradient=point.subgradient + total(slopes), slopes=slopes)
 
     def with_black_boxes(self, black_boxes: Sequence[BlackBox], models: int = 1) -> "Objective":
         """An objective with these black boxes, in at most so many models, and a new count."""
@@ -249,8 +254,8 @@ class Objective:
 
     def value_size(self, point: Evaluation) -> float:
         """The size of the terms that were added up in the value, which rounding acts on."""
-        of_oracles = np.abs(point.component_values) + np.abs(point.slopes) @ np.abs(point.x)
-        size = float(of_oracles.sum()) + abs(self.constant)
+        of_oracles = np.abs(point.component_values) + np.abs(point.slopes).dot(np.abs(point.x))
+        size = float(total(of_oracles)) + abs(self.constant)
         if self.known is None and point.concave is None:
             return size
         of_known = point.value - self.constant - float(point.component_values.sum())
@@ -274,11 +279,6 @@ class Objective:
             return value, size
         subtracted, its_size = self.concave.fresh_value(x, of_concave_oracles)
         return value - subtracted, size + its_size
-
-    def violation(self, x: Array) -> float:
-        """The largest violation of the constraints inside cvxpy terms."""
-        cones = self.known.cones if self.known else ()
-        return max((cone.violation(x) for cone in cones), default=0.0)
 
     def _refuses(self, x: Array) -> bool:
         return self.known is not None and not math.isfinite(self.known.others_value(x))

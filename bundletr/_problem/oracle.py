@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby
@@ -12,7 +13,7 @@ import numpy as np
 
 from subproblems.linalg import EPS, Array
 
-from .batch import Batch, BlackBox, FeasibilityCut, Only, Request, add_rows
+from .batch import Batch, BlackBox, FeasibilityCut, Only, Request, add_rows, caller
 from .derivatives.autodiff import require_library
 from .derivatives.differences import central_differences
 from .executors import Workers, workers_for
@@ -97,6 +98,8 @@ class CountedOracle:
         The shapes of the blocks' solutions, by the first block of each batch.
     before_call : callable
         Run before each round; it may raise to prevent it.
+    call_user : callable
+        ``call_user(function, *args)`` runs under the user's own handling of floating-point errors.
     round : callable
         Makes a round. A checkpoint replaces it, to record and replay the answers.
     """
@@ -107,6 +110,7 @@ class CountedOracle:
         self.black_boxes, self._shape = black_boxes, shape
         self._args = args if isinstance(args, tuple) else (args,)
         self._users_error_state: Any = np.geterr()
+        self.call_user = caller(**self._users_error_state)
         self.calls = 0
         pencils = {i: pencil for i, one in enumerate(black_boxes) if (pencil := one.pencil)}
         self._plain = [i for i in range(len(black_boxes)) if i not in pencils]
@@ -125,7 +129,7 @@ class CountedOracle:
         self.round: Round = self.ask
         self.executor: Any = None
         self.differences: Callable[..., Array] = central_differences
-        self._batches: list[Batch] = []
+        self._batches: list[Batch] | None = None  # formed in the first round
         self._workers: Workers | None = None
 
     def with_black_boxes(self, black_boxes: Sequence[BlackBox], models: int) -> "CountedOracle":
@@ -173,60 +177,67 @@ class CountedOracle:
 
     def ask(self, x: Array, only: Only) -> Sample:
         """Make a round, whatever the budget or a checkpoint says."""
-        if self._workers is None:
+        if self._batches is None:
             self._batches = self._in_batches()
             self._workers = workers_for(self._batches, self.executor)
-        component_values, slopes = (
-            np.zeros(self.models),
-            np.zeros((self.models, len(x) * (only is None))),
-        )
-        sample = Sample(component_values, slopes, {}, [], [None] * self.models, EPS, EPS)
-        uppers, more = np.zeros(self.models), list[list[Array]]([] for _ in range(self.models))
-        request = Request(x, only, self.accuracy / max(self.on_demand, 1), self._starts_by_index())
-        for batch, answer in zip(self._batches, self._workers.answers(request), strict=True):
-            first, model = min(batch.black_boxes), self._model_of[min(batch.black_boxes)]
-            component_values[model] += answer.value
+        starts = self._starts_by_index() if self.starts else self.starts
+        request = Request(x, only, self.accuracy / (self.on_demand or 1), starts)
+        of_workers = self._workers.answers(request) if self._workers else None
+
+        values = [0.0] * self.models
+        uppers = [0.0] * self.models
+        slopes = np.zeros((self.models, x.size if only is None else 0))
+        primals: list[Primal | None] = [None] * self.models
+        bare: dict[int, float] = {}
+        cuts: list[FeasibilityCut] = []
+        more: list[list[Array]] = []
+        eigenvectors = {}
+        value_eps = eps = EPS
+        for k, batch in enumerate(self._batches):
+            model = self._model_of[batch.first]
+            answer = of_workers[k] if of_workers else batch(request)
+            values[model] += answer.value
             uppers[model] += answer.upper
             slopes[model] += answer.slope
+            bare |= answer.bare
             if answer.more:
+                more = more or [[] for _ in range(self.models)]
                 add_rows(more[model], answer.more)
-            sample.bare.update(answer.bare)
-            sample.feasibility_cuts.extend(
-                answer.feasibility_cuts[: self.models - len(sample.feasibility_cuts)]
-            )  # as many as cuts
-            if answer.primal is not None and not answer.feasibility_cuts:
-                self._check_shapes(first, answer.shapes)
-                sample.primals[model] = combination(
-                    [(1, sample.primals[model]), (1, answer.primal)]
-                )
+            if answer.feasibility_cuts:
+                cuts += answer.feasibility_cuts[: self.models - len(cuts)]  # as many as cuts
+            elif answer.primal is not None:
+                self._check_shapes(batch.first, answer.shapes)
+                primals[model] = combination([(1, primals[model]), (1, answer.primal)])
             if answer.vectors is not None:
-                sample = sample._replace(
-                    eigenvectors={**sample.eigenvectors, model: answer.vectors}
-                )
-            if answer.value_eps > sample.value_eps or answer.eps > sample.eps:
-                value_eps, eps = (
-                    max(sample.value_eps, answer.value_eps),
-                    max(sample.eps, answer.eps),
-                )
-                sample = sample._replace(value_eps=value_eps, eps=eps)
-        if np.count_nonzero(uppers > component_values):
-            sample = sample._replace(uppers=np.maximum(uppers, component_values))
-        return sample._replace(more=more) if any(more) else sample
+                eigenvectors[model] = answer.vectors
+            if answer.value_eps > value_eps:
+                value_eps = answer.value_eps
+            if answer.eps > eps:
+                eps = answer.eps
+
+        proven = np.maximum(uppers, values) if any(map(operator.gt, uppers, values)) else None
+        return Sample(
+            np.array(values),
+            slopes,
+            bare,
+            cuts,
+            primals,
+            value_eps,
+            eps,
+            proven,
+            more,
+            eigenvectors,
+        )
 
     def close(self) -> None:
         if self._workers is not None:
             self._workers.close()
 
-    def call_user(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Run the user's code under the user's own handling of floating-point errors."""
-        with np.errstate(**self._users_error_state):
-            return function(*args)
-
     def call_at(self, function: Callable[..., Any], x: Array) -> Any:
         return self.call_user(function, x.reshape(self._shape).copy(), *self._args)
 
     def _starts_by_index(self) -> dict[int, Array]:
-        pairs = self._model_of.items() if self.starts else ()
+        pairs = self._model_of.items()
         return {index: self.starts[model] for index, model in pairs if model in self.starts}
 
     def _in_batches(self) -> list[Batch]:

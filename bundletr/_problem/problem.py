@@ -11,7 +11,7 @@ from scipy.optimize import HessianUpdateStrategy
 from scipy.sparse.linalg import LinearOperator
 
 from subproblems.composite import Form, Smooth
-from subproblems.linalg import Array, Matrix, or_one
+from subproblems.linalg import EPS, Array, Matrix, or_one
 
 from .batch import BlackBox
 from .derivatives.autodiff import Autodiff, advice_on_nan
@@ -172,40 +172,41 @@ class Problem:
 
     def evaluate(self, x: Array) -> Evaluation:
         """Call the oracle and the constraints at x, which must be within the bounds."""
-        return self.complete(*self.probe(x))
+        point, sample = self.probe(x)
+        return point if sample is None else self.complete(point, sample)
 
     def probe(self, x: Array) -> tuple[Evaluation, Sample | None]:
         """The first half of `evaluate`, without the finite differences of the objective."""
         point, sample = self.objective.sample(x)
         if self.objective.concave is not None and math.isfinite(point.value):
             concave = self.objective.linearize_concave(x, *self._box)
-            value, subgradient = point.value - concave.value, point.subgradient - concave.slope
-            point = point._replace(value=value, subgradient=subgradient, concave=concave)
+            point = point._replace(
+                value=point.value - concave.value,
+                subgradient=point.subgradient - concave.slope,
+                concave=concave,
+                rounding_bound=16 * EPS * abs(concave.value),
+            )
         if not self.trusts_uppers:
             point = point.without_uppers()
-        if self.nonlinear is not None and math.isfinite(point.value):
-            point = point._replace(limits=self.nonlinear.evaluate(x))
-        if math.isfinite(point.value):
-            if self._rank(point) < self._rank_of_the_best and not self._is_left_to_the_method(
-                point
-            ):
-                self.settle_on(point)
-        elif point.is_refused and math.isnan(self.best.value):
-            self.best = Incumbent(x, math.inf, math.inf)
-        return point, sample
+        if not math.isfinite(point.value):
+            if point.is_refused and math.isnan(self.best.value):
+                self.best = Incumbent(x, math.inf, math.inf)
+            return point, sample
+        if self.nonlinear is not None:
+            limits = self.nonlinear.evaluate(x)
+            violation = float(limits.violations.max(initial=0.0))
+            point = point._replace(limits=limits, violation=violation)
 
-    def _rank(self, point: Evaluation) -> tuple[float, bool, float]:
-        """Feasible points come first, and then those with a proven value."""
-        value = point.value if point.uppers is None else point.reported[0]
-        return self.infeasibility(point), point.gap == math.inf, value + point.rounding_bound
-
-    @property
-    def _rank_of_the_best(self) -> tuple[float, bool, float]:
+        # Feasible points come first, and then those with a proven value.
         best = self.best
-        return best.infeasibility, best.gap == math.inf, best.value + best.rounding_bound
-
-    def _is_left_to_the_method(self, point: Evaluation) -> bool:
-        return self._has_centres and point.gap == math.inf and not self.best.infeasibility
+        is_unproven = point.gap == math.inf
+        value = point.value if point.uppers is None else point.reported[0]
+        rank = (self.infeasibility(point), is_unproven, value + point.rounding_bound)
+        best_rank = (best.infeasibility, best.gap == math.inf, best.value + best.rounding_bound)
+        is_left_to_the_method = is_unproven and self._has_centres and not best.infeasibility
+        if rank < best_rank and not is_left_to_the_method:
+            self.settle_on(point)
+        return point, sample
 
     def note_centre(self, point: Evaluation) -> None:
         """Take the centre as the best point, as long as no point has a proven upper value.
@@ -244,7 +245,7 @@ class Problem:
 
     def infeasibility(self, point: Evaluation) -> float:
         """A sum of the violations, and exactly 0 for a feasible point."""
-        total = self.constraints.infeasibility(point.x)
+        total = self.constraints.infeasibility(point.x) if self.constraints.has_rows else 0.0
         if point.limits is not None and not point.limits.is_met:
             total += float(np.nan_to_num(point.limits.violations.sum(), nan=math.inf))
         return total
@@ -299,7 +300,13 @@ class Problem:
         self.best = best
 
     def max_violation(self, x: Array, of_nonlinear: float) -> float:
-        return max(of_nonlinear, self.constraints.max_violation(x), self.objective.violation(x))
+        """The largest violation of any constraint, those inside cvxpy terms included."""
+        violation = of_nonlinear
+        if self.constraints.has_rows:
+            violation = max(violation, float(self.constraints.violations(x).max()))
+        if (known := self.objective.known) is not None and known.cones:
+            violation = max(violation, max(cone.violation(x) for cone in known.cones))
+        return violation
 
     def split(self, of_linear: Array | None, of_nonlinear: Array | None) -> list[Array]:
         """The multipliers of each of the user's constraint objects; NaN where there are none."""

@@ -1,6 +1,7 @@
 """Read bounds and constraints in the forms that SciPy takes."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import product
@@ -22,7 +23,7 @@ _SLACK = 0.01
 
 def read_bounds(bounds: Any, shape: tuple[int, ...]) -> tuple[Array, Array]:
     """Flat lower and upper bounds for variables of the given shape."""
-    n = int(np.prod(shape))
+    n = math.prod(shape)
     if bounds is None:
         return np.full(n, -np.inf), np.full(n, np.inf)
     low, high = (bounds.lb, bounds.ub) if isinstance(bounds, Bounds) else _unzip(bounds, n)
