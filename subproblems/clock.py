@@ -33,7 +33,7 @@ def seconds_left() -> float:
 
 def solver_seconds() -> float:
     """The time left, as another solver's option: positive, and finite even without a limit."""
-    return min(max(seconds_left(), 1e-3), 1e10)
+    return min(max(_DEADLINE.get() - time.perf_counter(), 1e-3), 1e10)
 
 
 def has_time(operations: float = 0.0) -> bool:
@@ -49,7 +49,7 @@ def check_time(operations: float = 0.0) -> None:
 
     Nothing can interrupt a factorization, so one that cannot end in time is not begun.
     """
-    if not has_time(operations):
+    if time.perf_counter() > _DEADLINE.get() or (operations > _QUICK and not has_time(operations)):
         raise OutOfTime
 
 

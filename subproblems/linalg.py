@@ -64,9 +64,10 @@ def pressed_limits(multipliers: Array, lower: Array, upper: Array) -> Array:
 
 def support(multipliers: Array, lower: Array, upper: Array) -> float:
     """The largest ``multipliers @ x`` for x between the limits."""
-    if not np.count_nonzero(multipliers):
+    pressing = multipliers.nonzero()[0]
+    if not len(pressing):
         return 0.0
-    return float(multipliers @ pressed_limits(multipliers, lower, upper))
+    return float(multipliers[pressing].dot(np.where(multipliers > 0, upper, lower)[pressing]))
 
 
 def admissible(multipliers: Array, lower: Array, upper: Array) -> Array:

@@ -16,6 +16,7 @@ class _Automatic(DAQP):
     """DAQP, but Clarabel for sparse programs: its active sets need less repair than OSQP's."""
 
 
+DAQP_TYPES = (DAQP, _Automatic)  # without a user's subclasses, which may solve in another way
 _default_cvxpy = cache(Cvxpy)  # creating one makes cvxpy search for its solvers
 
 BY_NAME: dict[str, Callable[[], Backend]] = {

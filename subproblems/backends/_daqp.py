@@ -29,7 +29,6 @@ class DAQP:
             _packed(qp.rows),
             np.minimum(qp.upper, _INFINITY, dtype=float),
             np.maximum(qp.lower, -_INFINITY, dtype=float),
-            np.zeros(len(qp.upper), dtype=np.intc),
             dual_start=_packed(qp.guess),
             eps_prox=-1e-5,
             primal_tol=1e-9,
@@ -37,7 +36,7 @@ class DAQP:
             time_limit=solver_seconds(),
         )
         check_time()
-        return QPSolution(np.asarray(x), np.asarray(info["lam"])) if flag > 0 else None
+        return QPSolution(x, info["lam"]) if flag > 0 else None
 
 
 def _packed(given: Matrix) -> Array:

@@ -40,7 +40,7 @@ def solve_by_blocks(qp: StandardQP, start: Array, products: Products) -> tuple[A
         z = -(y @ qp.rows) if answer is None else answer.z - (y - answer.y) @ qp.rows
         if is_first and pivots.is_exact_enough:
             return Answer(z, y, True), True
-        answer = qp.check(z, y, -0.5 * float(z @ z) - qp.support(y) if is_first else None)
+        answer = qp.check(z, y, None if is_first else qp.dual_value(y))
         if answer.converged:
             return answer, is_first
         pivots.correct(qp.rows @ z)

@@ -3,17 +3,19 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dtpqrt, dtrtri
 
 from subproblems.backends import Backend
 from subproblems.linalg import Array, Indices
 from subproblems.polyhedron import Polyhedron
 
-from .routes import Multipliers
-from .step import BundleStep, solve_bundle_qp
+from .routes import Multipliers, ScaledQP
+from .standard import Accuracy, Models
+from .step import BundleStep, step_from
 
 _MOST_QPS = 8
 _SETTLED = 1e-3  # the squared change in the step that ends the series, as a fraction of the step's
-_GAP = 1e-4
+_ACCURACY = Accuracy(relative=1e-4, absolute=0.0)
 
 
 class Quadratics(NamedTuple):
@@ -26,8 +28,9 @@ class Quadratics(NamedTuple):
 
     def tangents(self, d: Array) -> tuple[Array, Array]:
         """Their slopes at d, and the errors at 0 of the planes that touch them there."""
-        lifts = (self.owners == np.arange(len(self.errors))[:, None]) * (self.roots @ d)
-        return self.slopes + lifts @ self.roots, self.errors + (lifts**2).sum(axis=1) / 2
+        along = self.roots.dot(d)
+        lifts = (self.owners == np.arange(len(self.errors))[:, None]) * along
+        return self.slopes + lifts.dot(self.roots), self.errors + lifts.dot(along) / 2
 
 
 class CurvedQP(NamedTuple):
@@ -47,48 +50,50 @@ class CurvedQP(NamedTuple):
         The multipliers of the quadratics follow those of the cuts. The step's `error` is not that
         of a certificate: it is ``decrease - |z|**2``.
         """
-        d, best, least = np.zeros(len(self.factor)), None, np.inf
-        z = d
+        k, quadratics = len(self.errors), self.quadratics
+        slopes = np.concatenate([self.cuts, quadratics.slopes])  # the planes that touch at d
+        errors = np.concatenate([self.errors, quadratics.errors])
+        model = Models(np.zeros(len(errors), np.intp))
+        d = z = np.zeros(len(self.factor))
+        best, least = None, np.inf  # the best step, and its cost
         for _ in range(_MOST_QPS):
-            step, new_z, roots = self._newton_step(d, start)
-            slopes, errors = self._planes(step.d)
-            decrease, square = -float((slopes @ step.d - errors).max()), float(new_z @ new_z)
+            roots = np.sqrt(start.cuts[k:][quadratics.owners])[:, None] * quadratics.roots
+            shortening = _inverse_root(roots.dot(self.factor))
+            scaling = self.factor.dot(shortening)
+            bent = roots.dot(d)
+            cuts = slopes - bent.dot(roots)
+            qp = ScaledQP(cuts, errors, model, self.region, scaling, self.leeway, _ACCURACY)
+            step = step_from(qp, start, self.backend)
+
+            slopes[k:], errors[k:] = quadratics.tangents(step.d)
+            decrease = -model.height(slopes.dot(step.d) - errors)
+            new_z = -shortening.dot(step.subgradient.dot(scaling))
+            square = _square(new_z)
             if step.converged and square / 2 - decrease < least:
-                least, parts = square / 2 - decrease, (step.d, step.multipliers, step.subgradient)
-                best = BundleStep(*parts, max(decrease - square, 0.0), decrease, True)
-            change = _square(new_z - z) + _square(roots @ (step.d - d))
-            if not change > _SETTLED * (square + _square(roots @ step.d)):
+                least = square / 2 - decrease
+                error = max(decrease - square, 0.0)
+                best = BundleStep(step.d, step.multipliers, step.subgradient, error, decrease, True)
+
+            new_bent = roots.dot(step.d)
+            change = _square(new_z - z) + _square(new_bent - bent)
+            if not change > _SETTLED * (square + _square(new_bent)):
                 break
             d, z, start = step.d, new_z, step.multipliers
         return best
 
-    def _planes(self, d: Array) -> tuple[Array, Array]:
-        slopes, errors = self.quadratics.tangents(d)
-        return np.vstack([self.cuts, slopes]), np.append(self.errors, errors)
 
-    def _newton_step(self, d: Array, start: Multipliers) -> tuple[BundleStep, Array, Array]:
-        """The step, the same in z, and the roots of the Hessian that the multipliers give."""
-        weights = start.cuts[len(self.errors) :][self.quadratics.owners]
-        roots = np.sqrt(weights)[:, None] * self.quadratics.roots
-        _, sizes, axes = np.linalg.svd(in_z := roots @ self.factor, full_matrices=False)
-        axes *= in_z.any(axis=0)  # noise must not move a variable that nothing depends on
-        shortening = axes * (1 - 1 / np.hypot(1.0, sizes))[:, None]
-        scaling = self.factor - self.factor @ axes.T @ shortening
-        slopes, errors = self._planes(d)
-        step = solve_bundle_qp(
-            slopes - (roots @ d) @ roots,
-            errors,
-            1.0,
-            self.region,
-            scaling=scaling,
-            backend=self.backend,
-            start=start,
-            rtol=_GAP,
-            leeway=self.leeway,
-        )
-        pull = step.subgradient @ scaling
-        return step, (shortening @ pull) @ axes - pull, roots
+def _inverse_root(roots: Array) -> Array:
+    """A triangle S for which ``S @ S.T`` is the inverse of the Hessian ``I + roots.T @ roots``.
+
+    It comes from a QR factorization, since forming that sum would lose I beside large roots. A
+    variable that no root depends on keeps its row and column of I exactly, free of noise.
+    """
+    identity = np.eye(roots.shape[1])
+    if not len(roots):
+        return identity
+    triangle = dtpqrt(0, min(len(identity), 8), identity, roots)[0]
+    return np.asarray(dtrtri(triangle)[0])
 
 
 def _square(vector: Array) -> float:
-    return float(vector @ vector)
+    return float(vector.dot(vector))

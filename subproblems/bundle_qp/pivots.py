@@ -8,7 +8,7 @@ from scipy.linalg import qr, qr_delete
 from scipy.linalg.lapack import dtrtrs
 
 from subproblems.clock import check_time
-from subproblems.linalg import EPS, Array, Indices, Mask, or_one, pressed_limits, row_norms
+from subproblems.linalg import EPS, Array, Indices, Mask, length, or_one, pressed_limits, row_norms
 
 from .standard import ROUNDING, Answer, StandardQP
 
@@ -38,12 +38,12 @@ class Face:
         is_other = side != 0
         is_other[self._anchors] = False
         if is_new:
-            self._factor(np.flatnonzero(is_other))
-        for place in np.flatnonzero(~is_other[self._held])[::-1].tolist():
+            self._factor(is_other.nonzero()[0])
+        for place in (~is_other[self._held]).nonzero()[0][::-1].tolist():
             self._delete(place)
         is_other[self._held] = False
         z = None
-        if all(self._insert(row, y) for row in np.flatnonzero(is_other).tolist()):
+        if all(self._insert(row, y) for row in is_other.nonzero()[0].tolist()):
             z = self._nearest_point(side, y)
         y[self._anchors] = (z is not None) - qp.models.sums(y[: qp.cuts])
         return z, y
@@ -71,9 +71,9 @@ class Face:
         check_time(2 * len(indices) ** 2 * self._qp.rows.shape[1])
         (rows, norms), order = self._unit_rows(indices), np.arange(len(indices))
         basis, triangle = qr(rows.T, mode="economic", check_finite=False)
-        if np.sum(np.abs(np.diag(triangle)) > _PLAINLY_INDEPENDENT) < len(rows):
+        if np.count_nonzero(np.abs(triangle.diagonal()) > _PLAINLY_INDEPENDENT) < len(rows):
             basis, triangle, order = qr(rows.T, mode="economic", pivoting=True, check_finite=False)
-        rank = int(np.sum(np.abs(np.diag(triangle)) > _DEPENDENT))
+        rank = int(np.count_nonzero(np.abs(triangle.diagonal()) > _DEPENDENT))
         kept = order[:rank]
         self._held, self._rows, self._norms = indices[kept], rows[kept], norms[kept]
         # A variable that no row has must stay exactly where it is: noise would give it a slope.
@@ -96,7 +96,7 @@ class Face:
         for _ in range(3):  # later passes remove what cancellation left
             inside += (correction := rest @ self._basis)
             rest = rest - self._basis @ correction
-        distance = float(np.linalg.norm(rest))
+        distance = length(rest)
         if not distance > _DEPENDENT or rank == len(row):
             ray[index], ray[self._held] = -1 / norm, self._solved(inside) / self._norms
             return False
@@ -133,7 +133,7 @@ def repair(qp: StandardQP, y: Array) -> Answer:
         if found is None:
             break
         z, y, side = found
-        answer = qp.check(z, y)
+        answer = qp.check(z, y, qp.dual_value(y))
         key = side.astype(np.int8).tobytes()
         if answer.converged or key in visited:
             break
@@ -197,7 +197,7 @@ def _oriented(qp: StandardQP, ray: Array, side: Array, is_entering: Mask) -> Arr
 
 def _walk(y: Array, move: Array, blocking: Mask) -> tuple[Array, int]:
     """Follow `move` until the first of the blocking multipliers is zero."""
-    candidates = np.flatnonzero(blocking)
+    candidates = blocking.nonzero()[0]
     lengths = -y[candidates] / move[candidates]
     first = int(candidates[np.argmin(lengths)])
     moved = y + lengths.min() * move

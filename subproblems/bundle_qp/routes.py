@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from scipy import sparse
 from subproblems.backends import Backend, reaches_cvxpy
 from subproblems.linalg import (
     Array,
-    Mask,
+    Indices,
     Matrix,
     admissible,
     dense,
@@ -28,17 +27,17 @@ from .dense import solve_dense
 from .gram import Kept, KeptRows
 from .short_cuts import are_short, solve_short_cuts
 from .sparse_rows import SparseQP, SparseRows
-from .standard import Accuracy, Answer, Models, StandardQP
+from .standard import Accuracy, Models, StandardQP
 from .wide import scaled_rows
 
 # Up to this many variables, and some more for each row, bounds are cheapest as ordinary rows.
 FEW_VARIABLES = 100
 _DENSE_FALLBACK = 1000  # up to this many, bounds become ordinary rows if Newton's method fails
 _FEW_ROWS = 20  # this many sparse rows cost no more than so many cuts
-_SPARSE_ZERO = (
-    1e-7  # sparse rows are held by a stiff penalty, which leaves this fraction of rounding
-)
+# Sparse rows are held by a stiff penalty, which leaves this fraction of rounding.
+_SPARSE_ZERO = 1e-7
 _FEW_ENTRIES = 100_000  # a matrix of this size is faster dense
+_NO_BOUNDS = np.zeros(0, np.intp)
 
 
 class Multipliers(NamedTuple):
@@ -68,6 +67,11 @@ def keeps_sparse(rows: Matrix) -> bool:
     return bool(sparse.issparse(rows) and m > _FEW_ROWS and m * n > few_entries)
 
 
+def _bounded(region: Polyhedron) -> Indices:
+    """The variables that have a bound."""
+    return (np.isfinite(region.lower) | np.isfinite(region.upper)).nonzero()[0]
+
+
 class _Solved(NamedTuple):
     z: Array
     multipliers: Multipliers
@@ -75,7 +79,7 @@ class _Solved(NamedTuple):
     aggregate: Array | None = None  # the aggregate subgradient, if the route computes it anyway
 
 
-@dataclass(frozen=True)
+@dataclass
 class ScaledQP:
     """The subproblem in the variables z with ``d = factor @ z``, and the ways to solve it."""
 
@@ -94,10 +98,12 @@ class ScaledQP:
             return solved
         if self.linear is not None:
             return self.folded().solve(start, backend)
-        if self.factor.ndim == 1 and keeps_sparse(self.region.rows):
+        if self.factor.ndim == 2:
+            return self._dense(start, backend)
+        if keeps_sparse(self.region.rows):
             return self._sparse(start, backend)
         is_wide = len(self.factor) > FEW_VARIABLES + 4 * len(self.leeway)
-        if self.factor.ndim == 1 and is_wide and self._bounded.any():
+        if is_wide and len(_bounded(self.region)):
             solved = self._clipped(start, backend)
             if solved.converged:
                 return solved
@@ -116,15 +122,20 @@ class ScaledQP:
             cuts = dense(self.cuts) + is_first * self.linear
         return replace(self, cuts=cuts, linear=None, kept=None)
 
-    @cached_property
-    def _bounded(self) -> Mask:
-        return np.asarray(np.isfinite(self.region.lower) | np.isfinite(self.region.upper))
-
     def _dense(self, start: Multipliers, backend: Backend) -> _Solved:
-        rows, lower, upper, leeway, y = self._bounds_as_rows(start)
-        qp = self._standard(self._below_the_cuts(*rows), lower, upper, leeway)
-        answer = solve_dense(qp, qp.as_start(np.concatenate([start.cuts, y])), backend)
-        return self._solved(answer, answer.y[qp.cuts :])
+        """Solve with the bounds as ordinary rows."""
+        bounded = _bounded(self.region)
+        k, m, n = len(self.errors), len(self.leeway), len(self.factor)
+        blocks, starts = [self.cuts], [start.cuts]
+        if m or len(bounded):
+            blocks += [dense(self.region.rows), bounded[:, None] == np.arange(n)]
+            starts += [start.rows, start.bounds[bounded]]
+        qp = self._standard(scaled_rows(blocks, self.factor), bounded)
+        z, y, converged = solve_dense(qp, qp.dual_feasible(np.concatenate(starts)), backend)
+        on_bounds = np.zeros(n)
+        if len(bounded):
+            on_bounds[bounded] = y[k + m :]
+        return _Solved(z, Multipliers(y[:k], y[k : k + m], on_bounds), converged)
 
     def _with_kept_products(self, start: Multipliers, kept: Kept) -> _Solved | None:
         """Solve on the kept Gram matrix, or return None. Needs a diagonal metric and no bounds.
@@ -141,9 +152,8 @@ class ScaledQP:
         kept.products.update(self.cuts, kept.serials, others, self.factor**2)
         blocks = (self.cuts, others) if len(others) else (self.cuts,)
         rows = KeptRows(blocks, self.factor, None, np.zeros((k + len(others), 0)), kept.products)
-        limits = (region.row_lower, region.row_upper, self.leeway)
-        qp = replace(self, errors=errors, models=Models(owners))._standard(rows, *limits)
-        y = qp.as_start(np.concatenate([weights, start.rows]))
+        qp = replace(self, errors=errors, models=Models(owners))._standard(rows)
+        y = qp.dual_feasible(np.concatenate([weights, start.rows]))
         if not is_within_reach(qp, y):
             return None
         (z, y, converged), is_derived = solve_by_blocks(qp, y, kept.products)
@@ -153,8 +163,7 @@ class ScaledQP:
 
     def _clipped(self, start: Multipliers, backend: Backend) -> _Solved:
         region = self.region
-        rows = self._below_the_cuts(region.rows)
-        qp = self._standard(rows, region.row_lower, region.row_upper, self.leeway)
+        qp = self._standard(scaled_rows([self.cuts, dense(region.rows)], self.factor))
         y = qp.dual_feasible(np.concatenate([start.cuts, start.rows]))
         lower, upper = region.lower / self.factor, region.upper / self.factor
         if reaches_cvxpy(backend) and are_short(self.cuts):
@@ -169,54 +178,35 @@ class ScaledQP:
         return _Solved(answer.z, multipliers, answer.converged)
 
     def _sparse(self, start: Multipliers, backend: Backend) -> _Solved:
-        blocks, lower, upper, leeway, y = self._bounds_as_rows(start)
-        matrix = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
-        matrix = matrix @ sparse.diags_array(self.factor)
+        """Solve with the bounds as rows, and all the rows in sparse form."""
+        region, bounded = self.region, _bounded(self.region)
+        m, n = region.rows.shape
+        qp = self._standard(transformed(dense(self.cuts), self.factor))
+        lower = np.concatenate([region.row_lower, region.lower[bounded]])
+        upper = np.concatenate([region.row_upper, region.upper[bounded]])
+        leeway = np.concatenate([self.leeway, np.zeros(len(bounded))])
+        blocks = [sparse.csr_array(region.rows), sparse.eye_array(n, format="csr")[bounded]]
+        matrix = sparse.vstack(blocks, format="csr") @ sparse.diags_array(self.factor)
         norms = or_one(row_norms(matrix))
         matrix = sparse.csr_array(sparse.diags_array(1 / norms) @ matrix)
-        none = np.zeros(0)
-        qp = self._standard(transformed(dense(self.cuts), self.factor), none, none, none)
         leeway = np.maximum(leeway / norms, _SPARSE_ZERO * qp.zero_length)
         rows = SparseRows(matrix, lower / norms, upper / norms, leeway)
-        weights, y = qp.dual_feasible(start.cuts), admissible(y, lower, upper) * norms
-        answer, y = SparseQP(qp, rows, backend).solve(weights, y)
-        return self._solved(answer, y / norms)
+        y = admissible(np.concatenate([start.rows, start.bounds[bounded]]), lower, upper)
+        answer, y = SparseQP(qp, rows, backend).solve(qp.dual_feasible(start.cuts), y * norms)
+        y = y / norms
+        on_bounds = np.zeros(n)
+        on_bounds[bounded] = y[m:]
+        return _Solved(answer.z, Multipliers(answer.y, y[:m], on_bounds), answer.converged)
 
-    def _below_the_cuts(self, *blocks: Matrix) -> Matrix:
-        return scaled_rows([self.cuts, *map(dense, blocks)], self.factor)
-
-    def _standard(self, rows: Matrix, lower: Array, upper: Array, leeway: Array) -> StandardQP:
-        k = len(self.errors)
-        limits = np.zeros((3, k + len(lower)))
-        limits[0, :k] = -np.inf
-        limits[1, :k] = self.errors
-        if len(lower):
-            limits[:, k:] = lower, upper, leeway
-        return StandardQP(rows, limits[0], limits[1], limits[2], self.models, self.accuracy)
-
-    def _bounds_as_rows(
-        self, start: Multipliers
-    ) -> tuple[list[Matrix], Array, Array, Array, Array]:
-        region, columns = self.region, self._bounded.nonzero()[0]
-        count, n = len(columns), len(region.lower)
-        if not count:
-            return [region.rows], region.row_lower, region.row_upper, self.leeway, start.rows
-        if n <= FEW_VARIABLES:
-            picks = np.eye(n)[columns]
-        else:
-            picks = sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, n))
-        return (
-            [region.rows, picks],
-            np.concatenate([region.row_lower, region.lower[columns]]),
-            np.concatenate([region.row_upper, region.upper[columns]]),
-            np.concatenate([self.leeway, np.zeros(count)]),
-            np.concatenate([start.rows, start.bounds[columns]]),
-        )
-
-    def _solved(self, answer: Answer, y: Array) -> _Solved:
-        """Split the multipliers y of the rows, with bounds as rows, into their two kinds."""
-        m, on_bounds = len(self.leeway), np.zeros(len(self.region.lower))
-        if len(y) > m:
-            on_bounds[self._bounded] = y[m:]
-        multipliers = Multipliers(answer.y[: len(self.errors)], y[:m], on_bounds)
-        return _Solved(answer.z, multipliers, answer.converged)
+    def _standard(self, rows: Matrix, bounded: Indices = _NO_BOUNDS) -> StandardQP:
+        """The QP on these rows: the cuts, then any of the region's rows, then these bounds."""
+        region, k, m = self.region, len(self.errors), len(self.leeway)
+        count = rows.shape[0]
+        lower, upper, leeway = np.empty(count), np.empty(count), np.zeros(count)
+        lower[:k] = -np.inf
+        upper[:k] = self.errors
+        if count > k:
+            lower[k:] = np.concatenate([region.row_lower, region.lower[bounded]])
+            upper[k:] = np.concatenate([region.row_upper, region.upper[bounded]])
+            leeway[k : k + m] = self.leeway
+        return StandardQP(rows, lower, upper, leeway, self.models, self.accuracy)

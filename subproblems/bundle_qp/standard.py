@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +16,6 @@ from subproblems.linalg import (
     excess,
     length,
     or_one,
-    row_norms,
     support,
 )
 
@@ -31,7 +29,7 @@ class Models:
 
     def __init__(self, owners: Indices) -> None:
         self.owners = owners
-        self.count = int(owners.max()) + 1 if np.count_nonzero(owners) else min(len(owners), 1)
+        self.count = int(owners[owners.argmax()]) + 1 if len(owners) else 0
 
     def sums(self, per_cut: Array) -> Array:
         if self.count == 1:
@@ -85,13 +83,20 @@ class Accuracy:
         return self.relative * decrease + self.absolute
 
 
-@dataclass(frozen=True)
+@dataclass
 class StandardQP:
     """Minimize ``sum(v) + 0.5 * z @ z`` over z and one level v for each model.
 
     The first `cuts` rows say ``row @ z - v[owner] <= upper``. The others say
     ``lower <= row @ z <= upper`` and may miss by their `leeway`. For multipliers y that lie on
     the unit simplex for the cuts of each model, ``z = -rows.T @ y`` (IV.1.12).
+
+    Attributes
+    ----------
+    cuts : int
+        The number of cuts.
+    norms : ndarray
+        The length of each row.
     """
 
     rows: Matrix  # an array, or WideRows
@@ -101,17 +106,12 @@ class StandardQP:
     models: Models
     accuracy: Accuracy
 
+    def __post_init__(self) -> None:
+        rows = self.rows
+        self.cuts = len(self.models.owners)
+        self.norms = rows.norms if isinstance(rows, WideRows) else np.sqrt(np.vecdot(rows, rows))
+
     @property
-    def cuts(self) -> int:
-        return len(self.models.owners)
-
-    @cached_property
-    def norms(self) -> Array:
-        if isinstance(self.rows, WideRows):
-            return self.rows.norms
-        return row_norms(self.rows)
-
-    @cached_property
     def zero_length(self) -> float:
         """The length below which z is only the rounding error of cancelling cuts."""
         return -EPS * self.models.height(-self.norms[: self.cuts])
@@ -122,34 +122,36 @@ class StandardQP:
 
     def dual_feasible(self, y: Array) -> Array:
         """Clip and renormalize multipliers, so that what is derived from them is valid."""
-        y = self.without_noise(admissible(y, self.lower, self.upper))
-        totals = self.models.sums(y[: self.cuts])
+        k, models = self.cuts, self.models
+        if models.count == 1 and len(y) == k and y[y.argmin()] >= 0:
+            total = float(np.add.reduce(y))
+            if 0 < total < np.inf:
+                return y / total
+        y = admissible(y, self.lower, self.upper)
+        totals = models.sums(y[:k])
         if np.count_nonzero(totals) < len(totals):
-            y[self.models.least(self.upper[: self.cuts])[totals == 0]] = 1.0
+            y[models.least(self.upper[:k])[totals == 0]] = 1.0
             totals = or_one(totals)
         if len(totals) == 1:
             return y / totals
-        y[: self.cuts] /= totals[self.models.owners]
-        y[self.cuts :] /= totals.mean()
+        y[:k] /= totals[models.owners]
+        y[k:] /= totals.mean()
         return y
-
-    def as_start(self, y: Array) -> Array:
-        """Like `dual_feasible`, but quick if y already holds feasible weights for one model."""
-        is_plain = self.models.count == 1 and len(y) == self.cuts
-        is_feasible = is_plain and abs(y.sum() - 1) <= ROUNDING and not np.count_nonzero(y < 0)
-        return y if is_feasible else self.dual_feasible(y)
 
     def without_noise(self, y: Array) -> Array:
         """Zero the multipliers that are lost in the rounding of the sums that they enter."""
         sizes, k = np.abs(y), self.cuts
-        is_noise = sizes * self.norms <= 4 * EPS * sizes.dot(self.norms)
-        if np.count_nonzero(y[is_noise]) == 0:
+        is_noise = sizes * self.norms <= 4 * EPS * float(sizes.dot(self.norms))
+        if not len(y[is_noise].nonzero()[0]):
             return y
         is_noise[:k] &= sizes[:k] <= ROUNDING * self.models.sums(sizes[:k])[self.models.owners]
         return np.where(is_noise, 0.0, y)
 
     def support(self, y: Array) -> float:
+        """The sum of each multiplier times the limit that it presses on."""
         k = self.cuts
+        if len(y) == k:
+            return float(y.dot(self.upper))
         return float(y[:k].dot(self.upper[:k])) + support(y[k:], self.lower[k:], self.upper[k:])
 
     def dual_value(self, y: Array) -> float:
@@ -166,17 +168,17 @@ class StandardQP:
             misses[k:] = excess(values, self.lower - slack, self.upper + slack)[k:]
         return misses
 
-    def check_multipliers(self, y: Array) -> Answer:
-        """Check the step that y gives."""
-        z = -(y @ self.rows)
-        return self.check(z, y, -0.5 * float(z @ z) - self.support(y))
-
     def check(self, z: Array, y: Array, dual_value: float | None = None) -> Answer:
-        """Accept z if it meets the rows and its value is close to the dual value of y."""
+        """Accept z if it meets the rows and its value is close to the dual value of y.
+
+        That value may be left out only if z is the step that y gives, ``-y @ rows``.
+        """
+        square, k = float(z.dot(z)), self.cuts
         if dual_value is None:
-            dual_value = self.dual_value(y)
-        misses, square = self.misses(z), float(z @ z)
-        height = self.models.height(misses[: self.cuts])
-        gap = height + 0.5 * square - dual_value
-        close = gap <= self.accuracy.allowance(max(square, abs(dual_value)))
-        return Answer(z, y, close and not np.count_nonzero(misses[self.cuts :]))
+            dual_value = -0.5 * square - self.support(y)
+        highest = dual_value - 0.5 * square + self.accuracy.allowance(max(square, abs(dual_value)))
+        if len(y) == k and self.models.height(self.rows @ z - self.upper) <= highest:
+            return Answer(z, y, True)  # with no need to allow for rounding
+        misses = self.misses(z)
+        is_close = self.models.height(misses[:k]) <= highest
+        return Answer(z, y, is_close and not np.count_nonzero(misses[k:]))

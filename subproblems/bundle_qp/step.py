@@ -124,20 +124,25 @@ def solve_bundle_qp(
 
 def step_from(qp: ScaledQP, start: Multipliers, backend: Backend) -> BundleStep:
     """Solve the QP, and derive the aggregate cut from the multipliers."""
-    qp = qp.folded() if qp.kept is None else qp
+    if qp.linear is not None and qp.kept is None:
+        qp = qp.folded()
     region = qp.region
-    z, multipliers, converged, subgradient = qp.solve(start, backend)
+    z, multipliers, converged, aggregate = qp.solve(start, backend)
     d = np.minimum(np.maximum(transformed(z, qp.factor.T), region.lower), region.upper)
-    if subgradient is None:
-        subgradient = multipliers.cuts @ qp.cuts + multipliers.bounds
-        if len(multipliers.rows):
-            subgradient += region.rows.T @ multipliers.rows
+
+    weights, on_rows, on_bounds = multipliers
+    is_held = len(on_rows) or len(on_bounds.nonzero()[0])
+    if aggregate is None:
+        aggregate = weights @ qp.cuts
+        if is_held:
+            aggregate += on_bounds + region.rows.T @ on_rows
         if qp.linear is not None:
-            subgradient += qp.linear
-    error = float(multipliers.cuts @ qp.errors)
-    error += region.support(multipliers.rows, multipliers.bounds)
-    pull = transformed(subgradient, qp.factor)
-    return BundleStep(d, multipliers, subgradient, error, float(pull @ pull) + error, converged)
+            aggregate += qp.linear
+    error = float(weights.dot(qp.errors))
+    if is_held:
+        error += region.support(on_rows, on_bounds)
+    pull = transformed(aggregate, qp.factor)
+    return BundleStep(d, multipliers, aggregate, error, float(pull.dot(pull)) + error, converged)
 
 
 def _models(owners: Indices | None, k: int) -> Models:

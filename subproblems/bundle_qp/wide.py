@@ -18,12 +18,17 @@ _FEW_NUMBERS = 2**17  # a matrix with at most this many entries is faster copied
 
 
 def scaled_rows(blocks: list[Matrix], factor: Array) -> Matrix:
-    """The blocks one above the other, times the matrix `factor` or this diagonal."""
-    blocks = [block for block in blocks if block.shape[0]]
-    count = sum(block.shape[0] for block in blocks)
-    if factor.ndim == 1 and _is_wide(count, len(factor)):
-        return WideRows(tuple(blocks), factor, None, np.zeros((count, 0)))
-    return transformed(_stacked(blocks), factor)
+    """The blocks one above the other, times the matrix `factor` or this diagonal.
+
+    Only the first block may be sparse.
+    """
+    if factor.ndim == 1:
+        count = sum(block.shape[0] for block in blocks)
+        if _is_wide(count, len(factor)):
+            filled = tuple(block for block in blocks if block.shape[0])
+            return WideRows(filled, factor, None, np.zeros((count, 0)))
+    rows = blocks[0] if isinstance(blocks[0], np.ndarray) else blocks[0].toarray()
+    return transformed(np.concatenate([rows, *blocks[1:]]) if len(blocks) > 1 else rows, factor)
 
 
 def with_columns(rows: Matrix, kept: Mask, more: Array) -> Matrix:
