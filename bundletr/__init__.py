@@ -20,10 +20,10 @@ from ._api.decompose import Decomposition, decompose
 from ._api.lasso_path import LassoPath, lasso_path
 from ._api.least_squares import least_squares
 from ._api.minimize import minimize
-from ._bundle.bisection import TrialStep
-from ._bundle.ellipsoid import EllipsoidBundle
-from ._bundle.level import LevelBundle
 from ._bundle.options import BundleTrustRegion
+from ._bundle.steps.ellipsoid import EllipsoidBundle
+from ._bundle.steps.level import LevelBundle
+from ._bundle.steps.users_rule import TrialStep
 from ._driver.loop import Step
 from ._driver.result import Certificate, Result
 from ._driver.status import Status

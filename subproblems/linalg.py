@@ -43,7 +43,7 @@ def largest(vector: Array) -> float:
 
 def transformed(rows: Array, scaling: Array) -> Array:
     """Gradients in the variables z with ``d = W @ z``, given W or its diagonal."""
-    return rows @ scaling if scaling.ndim == 2 else rows * scaling
+    return rows.dot(scaling) if scaling.ndim == 2 else rows * scaling
 
 
 def in_batches(indices: Indices, n: int) -> list[Indices]:

@@ -19,7 +19,7 @@ def pytest_addoption(parser):
         "--seeds",
         type=int,
         metavar="COUNT",
-        help="how many random problems the differential test draws",
+        help="how many random problems the differential and the planted test draw",
     )
 
 

@@ -23,7 +23,7 @@ def compute_at(operations_per_second, monkeypatch):
 
 
 def model_eigenvalues_on_a_subspace(monkeypatch):
-    monkeypatch.setattr("bundletr._bundle.constants.SDP_OPERATIONS", 0)
+    monkeypatch.setattr("bundletr._bundle.models.eigenvalues._SDP_OPERATIONS", 0)
 
 
 def find_eigenvalues_iteratively(monkeypatch):

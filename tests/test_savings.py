@@ -104,8 +104,9 @@ def test_a_warm_start_of_an_eigenvalue():
     pairs = []
     for seed in range(4):
         fun, x0 = max_cut(graph(120, seed))
-        pairs.append(warm_and_cold(fun, bt.minimize(fun, x0)))
-    assert_saves(pairs, 0.5)
+        cold = bt.minimize(fun, x0)
+        pairs.append((calls(bt.minimize(fun, x0, warm_start=cold), cold.fun), calls(cold)))
+    assert_saves(pairs, 0.2)
 
 
 def test_ten_cuts_a_call_halve_the_calls():

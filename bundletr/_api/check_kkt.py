@@ -15,10 +15,9 @@ from bundletr._problem.derivatives.differences import smooth_differences
 from bundletr._problem.inputs import require_number, starting_point
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.problem import Problem
+from bundletr._problem.tolerance import DEFAULT_TOL
 from subproblems.backends import as_backend
 from subproblems.linalg import EPS, Array, dense, or_one, row_norms
-
-from .running import DEFAULT_TOL
 
 
 @dataclass(frozen=True, eq=False)

@@ -155,7 +155,7 @@ def _solver(
 
 
 def _present(coupling: Coupling, solver: DualSolver, dual: Result) -> Decomposition:
-    problem, bundle = solver.run.problem, solver.run.model.bundle
+    problem, bundle = solver.run.problem, solver.run.iteration.model.bundle
     primal, usage = recover(bundle)
     result = Decomposition(
         {name: dual[name] for name in ("status", "success", "message", "method", "nfev", "nit")},

@@ -6,9 +6,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from bundletr._bundle.ellipsoid import EllipsoidBundle
-from bundletr._bundle.level import LevelBundle
 from bundletr._bundle.options import BundleTrustRegion
+from bundletr._bundle.steps.ellipsoid import EllipsoidBundle
+from bundletr._bundle.steps.level import LevelBundle
 from bundletr._driver.loop import Step
 from bundletr._driver.result import Result
 from bundletr._driver.solver import Method
@@ -18,8 +18,9 @@ from bundletr._methods.proximal_point import ProximalPoint, is_the_default
 from bundletr._methods.smooth import descent, trust_options
 from bundletr._problem.inputs import describe, require_choice
 from bundletr._problem.problem import Problem
+from bundletr._problem.tolerance import DEFAULT_TOL
 
-from .running import DEFAULT_TOL, RunOptions, reject_unknown, run
+from .running import RunOptions, reject_unknown, run
 
 _METHODS: dict[str, Callable[[], Method]] = {
     **{method.name: method for method in (BundleTrustRegion, ProximalPoint, ProximalDC)},

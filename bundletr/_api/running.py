@@ -12,8 +12,8 @@ from bundletr._driver.result import Result, warm_start_of
 from bundletr._driver.solver import Method, Solver
 from bundletr._problem.inputs import reject_unknown_keywords, require_number
 from bundletr._problem.problem import Problem
+from bundletr._problem.tolerance import DEFAULT_TOL
 
-DEFAULT_TOL = 1e-6
 _FIRST_ACCURACY = 0.1  # asked of on-demand oracles, times tol; only bundle methods change it later
 
 

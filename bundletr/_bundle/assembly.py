@@ -7,43 +7,57 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bundletr._problem.inputs import (
-    describe,
-    require_memory,
-)
+from bundletr._problem.inputs import describe, require_memory
 from bundletr._problem.problem import Problem
 from bundletr._problem.terms.prox_term import check_proxes
 from bundletr._problem.tolerance import Tolerance
 from subproblems import Backend
 from subproblems.backends import as_backend, is_automatic, reaches_cvxpy
-from subproblems.bundle_qp import KeptProducts, keeps_sparse
+from subproblems.bundle_qp import FEW_VARIABLES, KeptProducts, keeps_sparse
 from subproblems.composite import CONIC_PRECISION, takes_one_prox
 
-from . import constants
-from .accuracy import AskedAccuracy
-from .bundle_size import BundleSize
-from .constraint_model import ConstraintModel
-from .core_point import CorePoint
-from .interfaces import Stabilization
+from .constraints.merit import Merit
+from .constraints.model import MOST_CONSTRAINT_CUTS, ConstraintModel
+from .constraints.nonlinear_merit import NonlinearMerit
+from .cuts.rows import SPARSE_FILL, DenseRows, SparseRows
+from .cuts.store import Bundle
+from .cuts.table import BundleSize
 from .iteration import BundleIteration
-from .last_checks import LastChecks
-from .master import MasterProblem
-from .merit import Merit, NonlinearMerit
-from .metric import BFGSMetric, CurvatureMetric, Metric, RidgeMetric
-from .metric_schedule import NowAndThen, Schedule
-from .model import Model
-from .monitor import Monitor
-from .oracle_checks import OracleChecks
-from .phase_one import PhaseOne
-from .quadratic_model import QuadraticMinorants
-from .spectral_master import SpectralMaster
-from .stopping import StoppingTest
-from .store import Bundle
-from .strong_convexity import StrongConvexity
-from .subgradient_rows import DenseRows, SparseRows
+from .models.minorants import QuadraticMinorants
+from .models.model import Model
+from .safeguards.core_point import CorePoint
+from .safeguards.oracle_checks import OracleChecks
+from .safeguards.run import SafeguardedRun
+from .steps.bisection import Bisection
+from .steps.master import QP_GAP, MasterProblem
+from .steps.metric import BFGSMetric, CurvatureMetric, Metric, RidgeMetric
+from .steps.spectral_master import SpectralMaster
+from .stopping.certificate import StoppingTest
+from .stopping.strong_convexity import StrongConvexity
 
 if TYPE_CHECKING:
     from .options import BundleTrustRegion
+
+# The fraction of the allowed error to aim for, where a concave part or an equality is linearized.
+# That shortens the steps, so more is left to gain than one step shows.
+_AIM_IF_LINEARIZED = 0.05
+# The metric is a full matrix up to _FULL_METRIC_UP_TO variables, or up to _FULL_METRIC_IF_PLAIN
+# without known terms, many bounds or rows. Those cost a dense row each in a full metric.
+_FULL_METRIC_UP_TO, _FULL_METRIC_IF_PLAIN = 100, 500
+# With more linear rows than this, comparing them with the last ones would cost more than it saves.
+_MOST_KEPT_ROWS = 50
+# The radius of the certified region, in lengths of each variable: the first if rounding lets the QP
+# decide, and else the second. A long radius sees through nearly collinear data, but takes values of
+# t that only a plain QP in few variables resolves.
+_LONG_RADII, _SHORT_RADII = (1e6, 1e3), (1e3, 1.0)
+# The most that the stopping test multiplies t by at once. Newton's method on known terms is slow
+# from the answer for a far smaller t.
+_MOST_RAISE, _MOST_RAISE_BY_NEWTON = 1e3, 20.0
+# Cuts with fewer variables are faster dense.
+_SPARSE_FROM = 5000
+# Beyond this many variables, the QPs of quadratic minorants cost ten times the time, and save few
+# calls.
+_MINORANTS_UP_TO = 100
 
 
 def assemble(
@@ -51,13 +65,13 @@ def assemble(
     problem: Problem,
     tol: float,
     warm_start: Any,
-    stabilization: Stabilization,
+    bisection: Bisection,
     metric_type: type[Metric] = BFGSMetric,
     *,
-    schedule: Schedule | None = None,
-    qp_gap: float = constants.QP_GAP,
+    schedule: str | None = None,
+    qp_gap: float = QP_GAP,
     with_minorants: bool = False,
-) -> BundleIteration:
+) -> SafeguardedRun:
     """Choose the parts of a run, for a problem from ``options._prepared``. It calls no oracle."""
     n, known, backend = problem.n, problem.objective.known, as_backend(options.qp)
     _check_known_terms(options, problem, backend)
@@ -70,33 +84,27 @@ def assemble(
     keeps_products = kind != "full" and is_automatic(backend) and _is_wide_and_free(problem)
     if metric_type is BFGSMetric:
         metric_type = _own_metric(problem, kind, keeps_products)
-    metric = metric_type(kind, n, schedule or (NowAndThen() if keeps_products else None))
+    metric = metric_type(kind, n, schedule or ("seldom" if keeps_products else "always"))
     is_convex_for_certain = options.convex is None and problem.oracle.is_spectral
-    checks = OracleChecks(n, is_convex_for_certain or options.convex)
-    nonlinear = _constraint_model(options, problem, not checks.may_be_convex)
-    model = Model(problem, bundle, nonlinear, backend, not checks.may_be_convex)
-    is_one_small_model = len(model.terms) == components == 1 and n <= constants.MINORANTS_UP_TO
-    return BundleIteration(
-        problem=problem,
+    checks = OracleChecks(is_convex_for_certain or options.convex)
+    rows = _constraint_model(options, problem, bundle, not checks.may_be_convex)
+    model = Model(problem, bundle, rows, backend, not checks.may_be_convex)
+    master = MasterProblem(known, backend, qp_gap, KeptProducts() if keeps_products else None)
+    merit = NonlinearMerit(problem.constraints, rows) if rows else Merit(problem.constraints)
+    is_one_small_model = components == 1 and n <= _MINORANTS_UP_TO and kind == "full"
+    iteration = BundleIteration(
         model=model,
-        master=MasterProblem(known, backend, qp_gap, KeptProducts() if keeps_products else None),
-        spectral_master=SpectralMaster(known, n) if model.spectral else None,
-        stabilization=stabilization,
-        merit=(Merit if problem.nonlinear is None else NonlinearMerit)(problem.constraints),
-        stopping=_stopping_test(problem, metric),
+        master=SpectralMaster(known, backend, qp_gap, n) if model.spectral else master,
         metric=metric,
-        minorants=QuadraticMinorants(
-            with_minorants and is_one_small_model and metric.kind == "full"
-        ),
-        core=CorePoint(_gains_from_a_core_point(problem) and not stabilization.is_prescribed),
+        bisection=bisection,
+        merit=merit,
+        minorants=QuadraticMinorants(with_minorants and is_one_small_model),
+        stopping=_stopping_test(problem, metric),
         tolerance=_tolerance(problem, tol),
-        accuracy=AskedAccuracy(
-            constants.LEAST_ASKED if problem.oracle.pencils else constants.MOST_ASKED
-        ),
-        monitor=Monitor(problem.x0, problem.best),
-        checks=checks,
-        phase_one=PhaseOne(warm_start),
-        last_checks=LastChecks(),
+    )
+    has_a_core = _gains_from_a_core_point(problem) and not bisection.is_prescribed
+    return SafeguardedRun(
+        problem, iteration, checks, CorePoint() if has_a_core else None, warm_start
     )
 
 
@@ -119,14 +127,14 @@ def _check_known_terms(options: BundleTrustRegion, problem: Problem, backend: Ba
 def _has_one_large_prox(problem: Problem) -> bool:
     """Whether to keep the Euclidean norm, in which prox calls grow with the cuts, not with n."""
     known, is_free = problem.objective.known, not _bounded_variables(problem)
-    is_large = problem.n > constants.FEW_VARIABLES and bool(problem.oracle.black_boxes)
+    is_large = problem.n > FEW_VARIABLES and bool(problem.oracle.black_boxes)
     return known is not None and takes_one_prox(known) and is_free and is_large
 
 
 def _cut_length(problem: Problem) -> int:
     """How many numbers an average cut takes to store."""
     length = problem.oracle.cut_numbers // max(problem.oracle.models, 1)
-    return length if 0 < length <= constants.SPARSE_FILL * problem.n else problem.n
+    return length if 0 < length <= SPARSE_FILL * problem.n else problem.n
 
 
 def _bundle_size(options: BundleTrustRegion, n: int, components: int, length: int) -> BundleSize:
@@ -144,20 +152,20 @@ def _takes_sparse_cuts(problem: Problem) -> bool:
     is_plain = problem.nonlinear is None and not keeps_sparse(region.rows)
     is_a_plain_qp = (known is None or known.is_linear) and problem.objective.concave is None
     is_suited = is_plain and (is_a_plain_qp or _is_wide_and_free(problem))
-    return problem.n >= constants.SPARSE_FROM and is_suited
+    return problem.n >= _SPARSE_FROM and is_suited
 
 
 def _constraint_model(
-    options: BundleTrustRegion, problem: Problem, is_local: bool
+    options: BundleTrustRegion, problem: Problem, of_f: Bundle, is_local: bool
 ) -> ConstraintModel | None:
-    constraints, n, most = problem.nonlinear, problem.n, constants.MOST_CONSTRAINT_CUTS
+    constraints, n, most = problem.nonlinear, problem.n, MOST_CONSTRAINT_CUTS
     if constraints is None:
         return None
     at_once = min(constraints.sides, most + n)
     size = _bundle_size(options, n, min(at_once, most), n)
     cuts = max(size.usual, 2 * at_once + 2)
     bundle = Bundle(problem.x0, size._replace(most=cuts, usual=cuts), constraints.sides)
-    return ConstraintModel(constraints, bundle, is_local)
+    return ConstraintModel(constraints, bundle, of_f, is_local)
 
 
 def _metric_kind(options: BundleTrustRegion, problem: Problem) -> str:
@@ -167,7 +175,7 @@ def _metric_kind(options: BundleTrustRegion, problem: Problem) -> str:
     if options.metric == "auto" and _knows_its_curvature(problem):
         return "diagonal"
     if options.metric == "auto":
-        most = constants.FULL_METRIC_IF_PLAIN if _is_plain(problem) else constants.FULL_METRIC_UP_TO
+        most = _FULL_METRIC_IF_PLAIN if _is_plain(problem) else _FULL_METRIC_UP_TO
         has_cuts = problem.oracle.black_boxes or problem.nonlinear
         return "full" if has_cuts and n <= most and not keeps_sparse(rows) else "diagonal"
     if options.metric == "full":
@@ -197,7 +205,7 @@ def _bounded_variables(problem: Problem) -> int:
 
 def _is_plain(problem: Problem) -> bool:
     rows = _bounded_variables(problem) + len(problem.constraints.region.row_lower)
-    has_few_rows = rows <= constants.FULL_METRIC_UP_TO
+    has_few_rows = rows <= _FULL_METRIC_UP_TO
     return has_few_rows and problem.objective.known is None and problem.nonlinear is None
 
 
@@ -205,8 +213,8 @@ def _is_wide_and_free(problem: Problem) -> bool:
     """Whether the products of the cuts can be kept: no bound or kink may hold a variable."""
     region, known = problem.constraints.region, problem.objective.known
     is_separable = known is None or known.is_diagonal_quadratic
-    has_few_rows = len(region.row_lower) <= constants.MOST_KEPT_ROWS and problem.nonlinear is None
-    is_wide = problem.n > constants.FEW_VARIABLES and not problem.oracle.pencils
+    has_few_rows = len(region.row_lower) <= _MOST_KEPT_ROWS and problem.nonlinear is None
+    is_wide = problem.n > FEW_VARIABLES and not problem.oracle.pencils
     return is_wide and is_separable and has_few_rows and not _bounded_variables(problem)
 
 
@@ -222,13 +230,13 @@ def _stopping_test(problem: Problem, metric: Metric) -> StoppingTest:
     known = problem.objective.known
     is_a_qp = known is None or not (known.has_others or known.norms.has_groups)
     is_a_qp &= not problem.oracle.pencils
-    is_small = problem.n <= constants.FEW_VARIABLES
+    is_small = problem.n <= FEW_VARIABLES
     resolves_long_steps = is_a_qp and is_small and problem.objective.concave is None
     is_by_newton = known is not None and metric.kind != "full" and not problem.oracle.pencils
     return StoppingTest(
         problem.x0,
-        constants.LONG_RADII if resolves_long_steps else constants.SHORT_RADII,
-        constants.MOST_RAISE_BY_NEWTON if is_by_newton else constants.MOST_RAISE,
+        _LONG_RADII if resolves_long_steps else _SHORT_RADII,
+        _MOST_RAISE_BY_NEWTON if is_by_newton else _MOST_RAISE,
         StrongConvexity(known),
     )
 
@@ -236,7 +244,7 @@ def _stopping_test(problem: Problem, metric: Metric) -> StoppingTest:
 def _tolerance(problem: Problem, tol: float) -> Tolerance:
     tolerance, known, nonlinear = Tolerance(tol), problem.objective.known, problem.nonlinear
     if problem.objective.concave is not None or (nonlinear and nonlinear.has_equalities):
-        tolerance = replace(tolerance, aim=constants.AIM_IF_LINEARIZED)
+        tolerance = replace(tolerance, aim=_AIM_IF_LINEARIZED)
     if known is not None and known.cones:
         tolerance = replace(tolerance, precision=CONIC_PRECISION)
     return tolerance

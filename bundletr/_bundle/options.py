@@ -19,14 +19,23 @@ from bundletr._problem.inputs import (
 from bundletr._problem.problem import Problem
 from subproblems import Backend
 
-from . import constants
 from .assembly import assemble
-from .bisection import AdaptiveBisection, PublishedBisection, PublishedScheme, Rule, UsersRule
-from .interfaces import Stabilization
-from .iteration import BundleIteration
-from .many_variables import ImpatientBisection
-from .metric import BFGSMetric, Metric
-from .spectral_bisection import SpectralBisection
+from .cuts.table import CUTS_A_MODEL
+from .safeguards.run import SafeguardedRun
+from .steps.bisection import Bisection
+from .steps.metric import BFGSMetric, Metric
+from .steps.published import PublishedBisection, PublishedScheme
+from .steps.users_rule import Rule, UsersRule
+
+# The rule for t is impatient beyond _MANY_VARIABLES, and for largest eigenvalues. The models of
+# those have the kinks but not their curvature, which may be _HIDDEN_CURVATURE times that of the
+# proximal term. Tuned.
+_MANY_VARIABLES, _HIDDEN_CURVATURE = 500, 10.0
+# The most models for a sum, and the most numbers in one round's cuts. More models save rounds, but
+# the QP's time grows faster.
+_MOST_MODELS, _MOST_NUMBERS_A_ROUND = 50, 10**5
+# Where the black boxes see few variables each, the most numbers in those cuts with their zeros.
+_MOST_NUMBERS_WITH_ZEROS = 2 * 10**6
 
 
 @dataclass(frozen=True)
@@ -177,40 +186,30 @@ class BundleTrustRegion(Method):
             objective = objective.with_a_black_box()
         most = self.max_models or _most_models(problem)
         if self.max_cuts is not None:
-            most = min(most, self.max_cuts // (2 if self.max_models else constants.CUTS_A_MODEL))
+            most = min(most, self.max_cuts // (2 if self.max_models else CUTS_A_MODEL))
         black_boxes = objective.oracle.black_boxes
         return problem.with_objective(objective.with_black_boxes(black_boxes, max(int(most), 1)))
 
-    def _solver(self, problem: Problem, tol: float, warm_start: Any) -> BundleIteration:
-        stabilization: Stabilization
+    def _solver(self, problem: Problem, tol: float, warm_start: Any) -> SafeguardedRun:
+        bisection: Bisection
         metric: type[Metric] = Metric  # a BFGS update would rescale a t that is not ours to change
         if self.rule is not None:
-            stabilization = UsersRule(self.rule, self.t0, self.descent)
+            bisection = UsersRule(self.rule, self.t0, self.descent)
         elif self.scheme is not None:
             scheme = replace(self.scheme, descent=self.descent or self.scheme.descent)
-            stabilization = PublishedBisection(scheme, self.t0)
+            bisection = PublishedBisection(scheme, self.t0)
         else:
-            stabilization = _bisection(problem)(self.t0, self.descent)
+            is_spectral = problem.oracle.is_spectral
+            is_impatient = is_spectral or problem.n > _MANY_VARIABLES
+            most_curvature = _HIDDEN_CURVATURE if is_spectral else np.inf
+            bisection = Bisection(self.t0, self.descent, is_impatient, most_curvature)
             metric = BFGSMetric
-        return assemble(
-            self,
-            problem,
-            tol,
-            warm_start,
-            stabilization,
-            metric,
-            with_minorants=self.scheme is None,
-        )
-
-
-def _bisection(problem: Problem) -> type[AdaptiveBisection]:
-    if problem.oracle.is_spectral:
-        return SpectralBisection
-    return ImpatientBisection if problem.n > constants.MANY_VARIABLES else AdaptiveBisection
+        is_ours = self.scheme is None
+        return assemble(self, problem, tol, warm_start, bisection, metric, with_minorants=is_ours)
 
 
 def _most_models(problem: Problem) -> int:
     """The default `max_models`. It is higher for black boxes that each use only a few variables."""
-    are_short = problem.oracle.cut_numbers <= constants.MOST_NUMBERS_A_ROUND
-    numbers = constants.MOST_NUMBERS_WITH_ZEROS if are_short else constants.MOST_NUMBERS_A_ROUND
-    return min(constants.MOST_MODELS, numbers // problem.n)
+    are_short = problem.oracle.cut_numbers <= _MOST_NUMBERS_A_ROUND
+    numbers = _MOST_NUMBERS_WITH_ZEROS if are_short else _MOST_NUMBERS_A_ROUND
+    return min(_MOST_MODELS, numbers // problem.n)

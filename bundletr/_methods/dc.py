@@ -14,11 +14,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from bundletr._bundle.assembly import assemble
-from bundletr._bundle.bisection import AdaptiveBisection
 from bundletr._bundle.interfaces import Kind, Trial
-from bundletr._bundle.iteration import BundleIteration
 from bundletr._bundle.options import BundleTrustRegion
-from bundletr._bundle.term_models import ConcavePart
+from bundletr._bundle.safeguards.run import SafeguardedRun
+from bundletr._bundle.steps.bisection import Bisection
 from bundletr._driver import endings
 from bundletr._driver.solver import Certification, Method, Record, Solver
 from bundletr._driver.status import Stop
@@ -43,7 +42,7 @@ class Extra(StrEnum):
     ESCAPE = auto()
 
 
-class DescentTest(AdaptiveBisection):
+class DescentTest(Bisection):
     """A step is serious once it gains ``|d|**2 / (2 β)``, as the exact prox step does."""
 
     def decreases_enough(self, trial: Trial) -> bool:
@@ -58,9 +57,13 @@ class Boost:
         self._failures = 0  # consecutive searches that gained nothing
         self._pause = 0  # serious steps to skip before the next search
 
-    def note_step(self, run: BundleIteration, before: Evaluation) -> None:
-        centre = run.centre
-        if before.concave is None or centre.concave is None or run.stabilization.is_prescribed:
+    def note_step(self, run: SafeguardedRun, before: Evaluation) -> None:
+        centre = run.iteration.model.centre
+        if (
+            before.concave is None
+            or centre.concave is None
+            or run.iteration.bisection.is_prescribed
+        ):
             return
         rise = centre.concave.value - before.concave.value
         of_curvature = rise - before.concave.slope @ (centre.x - before.x)
@@ -73,12 +76,12 @@ class Boost:
         ):
             self._origin = before
 
-    def attempt(self, run: BundleIteration) -> Record | None:
+    def attempt(self, run: SafeguardedRun) -> Record | None:
         origin, self._origin = self._origin, None
         if origin is None:
             return None
         problem, constraints = run.problem, run.problem.constraints
-        start = best = run.centre
+        start = best = run.iteration.model.centre
         length = 1.0
         while length <= _LONGEST:
             x = constraints.clip(start.x + length * (start.x - origin.x) * (start.x != 0))
@@ -104,30 +107,35 @@ class Escape:
         self._tries = tries
         self._rng = np.random.default_rng(0)
 
-    def attempt(self, run: BundleIteration) -> Record | None:
+    def attempt(self, run: SafeguardedRun) -> Record | None:
         """The first step that another cut of q makes serious, if there is one."""
-        centre, t = run.centre, run.stabilization.t
+        centre, t = run.iteration.model.centre, run.iteration.bisection.t
         assert centre.concave is not None
-        model_of_q = next(term for term in run.model.terms if isinstance(term, ConcavePart))
+        model_of_q = run.iteration.model.concave
+        assert model_of_q is not None
         seen = [centre.concave.slope]
         for x in self._samples(run):
             value, slope, _ = run.problem.evaluate_concave(x)
             value += float(slope @ (centre.x - x))
             error = max(centre.concave.value - value, 0.0)
-            is_allowed = not run.stabilization.is_prescribed or error <= run.tolerance.absolute
+            is_allowed = (
+                not run.iteration.bisection.is_prescribed
+                or error <= run.iteration.tolerance.absolute
+            )
             if not (np.isfinite(value) and is_allowed) or any(_is_like(slope, one) for one in seen):
                 continue
             seen.append(slope)
             model_of_q.use(Linearization(value, slope), error)
-            run.forget_setbacks(t)
+            run.iteration.bisection.restart(t)
+            run.iteration.stopping.progress.forget()
             if (record := _pursue(run)) is not None:
                 return record._replace(columns=record.columns | {"kind": Extra.ESCAPE.value})
         return None
 
-    def _samples(self, run: BundleIteration) -> Iterator[Array]:
+    def _samples(self, run: SafeguardedRun) -> Iterator[Array]:
         """Points at which to sample q: opposite pairs around the centre, from near to far."""
-        x, metric = run.centre.x, run.metric
-        radii = _RADII[:1] if run.stabilization.is_prescribed else _RADII
+        x, metric = run.iteration.model.centre.x, run.iteration.metric
+        radii = _RADII[:1] if run.iteration.bisection.is_prescribed else _RADII
         sizes = metric.units * metric.size(x) / np.sqrt(len(x))
         for count in range(self._tries):
             if count % 2 == 0:
@@ -136,7 +144,7 @@ class Escape:
             yield run.problem.constraints.clip(x + (-move if count % 2 else move))
 
 
-def _pursue(run: BundleIteration) -> Record | None:
+def _pursue(run: SafeguardedRun) -> Record | None:
     for _ in range(_MOST_TRIALS):
         outcome = run.step()
         if isinstance(outcome, Stop):
@@ -153,7 +161,7 @@ def _is_like(slope: Array, other: Array) -> bool:
 class DCSolver(WholeSteps):
     """Prox steps, a line search along them, and attempts to escape from a critical point."""
 
-    def __init__(self, run: BundleIteration, tries: int) -> None:
+    def __init__(self, run: SafeguardedRun, tries: int) -> None:
         super().__init__(run)
         concave = run.problem.objective.concave
         self._boost = Boost()
@@ -164,7 +172,7 @@ class DCSolver(WholeSteps):
         run = self.run
         if boosted := self._boost.attempt(run):
             return boosted._replace(is_iterate=True)
-        before = run.centre if run.has_started else None
+        before = run.iteration.model.centre if run.has_started else None
         outcome = super().step()
         if outcome is endings.CRITICAL:
             self._at_the_critical_point = run.certification()

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.optimize import Bounds
 
-from bundletr._bundle.cut_table import FEASIBILITY
-from bundletr._bundle.iteration import BundleIteration
-from bundletr._bundle.store import Bundle
+from bundletr._bundle.cuts.store import Bundle
+from bundletr._bundle.cuts.table import FEASIBILITY
+from bundletr._bundle.safeguards.run import SafeguardedRun
 from bundletr._driver import endings
 from bundletr._driver.solver import Certification, Record
 from bundletr._driver.status import Status, Stop
@@ -267,7 +267,7 @@ def recover(bundle: Bundle) -> Recovered:
 class DualSolver:
     """The bundle method on the dual, with its endings restated for the primal problem."""
 
-    def __init__(self, run: BundleIteration, coupling: Coupling, tol: float) -> None:
+    def __init__(self, run: SafeguardedRun, coupling: Coupling, tol: float) -> None:
         self.run = run
         self.columns = run.columns
         self._coupling, self._tol = coupling, tol
@@ -311,7 +311,7 @@ class DualSolver:
 
     def _meets_the_coupling(self) -> bool:
         """Whether the recovered point roughly meets the coupling, as it must at the best bound."""
-        bundle = self.run.model.bundle
+        bundle = self.run.iteration.model.bundle
         usage, sizes = recover(bundle).usage, np.abs(bundle.subgradients)
         typical = np.array([np.median(one[one > 0]) if one.any() else 0.0 for one in sizes.T])
         scales = np.abs(np.clip(usage, *self._coupling)) + bundle.weights @ sizes + typical
@@ -320,12 +320,12 @@ class DualSolver:
     @property
     def _rise(self) -> float:
         """The size of the prices, relative to the first prices."""
-        x, x0 = self.run.model.bundle.centre, self.run.problem.x0
+        x, x0 = self.run.iteration.model.bundle.centre, self.run.problem.x0
         return float(np.abs(x).max() / max(1, np.abs(x0).max()))
 
     def _dwarfs_the_costs(self, factor: float) -> bool:
         run = self.run
-        margin = factor * max(self._largest_cost, run.tolerance.resolution)
+        margin = factor * max(self._largest_cost, run.iteration.tolerance.resolution)
         return -run.problem.best.value > margin
 
     def _is_futile(self) -> bool:
@@ -333,7 +333,9 @@ class DualSolver:
         run = self.run
         if not run.has_started:
             return False
-        cost = sum(abs(primal.cost) for primal in run.centre.primals if primal is not None)
+        cost = sum(
+            abs(primal.cost) for primal in run.iteration.model.centre.primals if primal is not None
+        )
         self._largest_cost = max(self._largest_cost, cost)
         return self._rise > _HUGE_PRICE and self._dwarfs_the_costs(_BEYOND_COSTS)
 

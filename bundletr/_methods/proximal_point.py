@@ -13,18 +13,19 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar
 
-from bundletr._bundle import constants
 from bundletr._bundle.assembly import assemble
-from bundletr._bundle.bisection import AdaptiveBisection
-from bundletr._bundle.interfaces import Kind, Trial, Violation
-from bundletr._bundle.iteration import BundleIteration
-from bundletr._bundle.metric import Metric
-from bundletr._bundle.metric_schedule import AtEachCentre
+from bundletr._bundle.interfaces import Kind, MasterStep, ProximalTerm, Solve, Trial
+from bundletr._bundle.models.model import Model
 from bundletr._bundle.options import BundleTrustRegion
+from bundletr._bundle.safeguards.run import SafeguardedRun
+from bundletr._bundle.steps.bisection import Bisection
+from bundletr._bundle.steps.master import QP_GAP
+from bundletr._bundle.steps.metric import Metric
 from bundletr._driver.solver import Certification, Method, Record, Solver
 from bundletr._driver.status import Status, Stop
 from bundletr._problem.inputs import require_choice, require_number
 from bundletr._problem.problem import Problem
+from bundletr._problem.tolerance import Tolerance
 
 from .by_structure import takes_splitting
 from .conic import OneConicSolve, takes_one_conic_solve
@@ -41,9 +42,12 @@ _LEAST_GAP = 1e-9  # the smallest relative duality gap that a QP can be asked fo
 _MOST_AFTER_SPLITTING = 1000
 # Up to this many variables, the bundle method copes with worse conditioning than the LASSO solver.
 _MOST_FOR_FALLBACK = 100
+# A t that the user chose is kept until its steps gain only this fraction of the tolerance, so that
+# a run follows the user's sequence for as long as that matters.
+_SPENT_STEP = 1e-4
 
 
-class RelativeTest(AdaptiveBisection):
+class RelativeTest(Bisection):
     """A step is serious once it passes (CA1), or its error is too small to matter."""
 
     def __init__(self, steps: Steps | None, sigma: float, options: BundleTrustRegion) -> None:
@@ -53,11 +57,11 @@ class RelativeTest(AdaptiveBisection):
         self.is_prescribed = steps is not None
         super().__init__(options.t0 if steps is None else steps(0), options.descent)
 
-    def weight(self, violation: Violation) -> float:
-        return 1.0 if self.is_prescribed else super().weight(violation)
+    def choose_beta(self, residual: float, distance: float) -> float:
+        return 1.0 if self.is_prescribed else super().choose_beta(residual, distance)
 
     def decreases_enough(self, trial: Trial) -> bool:
-        if trial.is_rough:
+        if not trial.is_refinable:
             return super().decreases_enough(trial) and trial.actual >= trial.proximity
         error = trial.predicted - trial.actual + trial.overestimate
         negligible = max(0.1 * trial.tolerance, 10 * _LEAST_GAP * trial.predicted)
@@ -67,7 +71,7 @@ class RelativeTest(AdaptiveBisection):
         return True
 
     def is_short_enough(self, trial: Trial) -> bool:
-        return (self.is_prescribed and not trial.is_rough) or super().is_short_enough(trial)
+        return (self.is_prescribed and trial.is_refinable) or super().is_short_enough(trial)
 
     def next_t(self, kind: Kind, trial: Trial) -> float:
         if self._steps is None or kind is Kind.SHORTER:
@@ -77,6 +81,15 @@ class RelativeTest(AdaptiveBisection):
         self._count += 1
         return self._steps(self._count)
 
+    def lengthen(
+        self, step: MasterStep, longer: MasterStep, solve: Solve, model: Model, tolerance: Tolerance
+    ) -> MasterStep:
+        """A t that the user chose gives way only once its steps are negligible."""
+        least = max(_SPENT_STEP * tolerance.absolute, 10 * tolerance.resolution)
+        if self.is_prescribed and step.decrease > least:
+            return solve(ProximalTerm(step.t))
+        return super().lengthen(step, longer, solve, model, tolerance)
+
 
 def prox_steps(
     options: BundleTrustRegion,
@@ -85,15 +98,13 @@ def prox_steps(
     warm_start: Any,
     steps: Steps | None,
     sigma: float,
-) -> BundleIteration:
+) -> SafeguardedRun:
     """A bundle run whose serious steps are prox steps."""
     if steps is not None and options.metric == "auto":
         options = replace(options, metric="none")
     test = RelativeTest(steps, sigma, options)
-    gap = min(constants.QP_GAP, max(0.1 * sigma**2, _LEAST_GAP))
-    return assemble(
-        options, problem, tol, warm_start, test, Metric, schedule=AtEachCentre(), qp_gap=gap
-    )
+    gap = min(QP_GAP, max(0.1 * sigma**2, _LEAST_GAP))
+    return assemble(options, problem, tol, warm_start, test, Metric, schedule="centre", qp_gap=gap)
 
 
 def prepared_by(inner: BundleTrustRegion | None, problem: Problem) -> Problem:
@@ -106,7 +117,7 @@ def prepared_by(inner: BundleTrustRegion | None, problem: Problem) -> Problem:
 class WholeSteps:
     """Reports all the trials of one prox step as a single iteration."""
 
-    def __init__(self, run: BundleIteration) -> None:
+    def __init__(self, run: SafeguardedRun) -> None:
         self.run = run
         self.columns = run.columns
 

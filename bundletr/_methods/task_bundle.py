@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from bundletr._bundle.bundle_size import BundleSize
-from bundletr._bundle.store import Bundle
+from bundletr._bundle.cuts.store import Bundle
+from bundletr._bundle.cuts.table import BundleSize
 from bundletr._problem.inputs import flat_like, real_array, require_finite, require_number
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.problem import Problem

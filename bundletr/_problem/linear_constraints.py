@@ -92,6 +92,8 @@ class Constraints:
         """The steps from x that remove the fraction `beta` of each violation (IV.1.7.b)."""
         region = self.region
         lower, upper = region.row_lower, region.row_upper
+        if not (self.has_rows or self._has_bounds):
+            return region
         if self.has_rows:
             values, is_equality = region.rows @ x, lower == upper
             lower, upper = lower - values, upper - values

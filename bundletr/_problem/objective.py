@@ -73,6 +73,12 @@ class Evaluation(NamedTuple):
     violation: float = 0.0  # the largest of the nonlinear constraints
 
     @property
+    def cut_values(self) -> Array:
+        """The height of each component's cut at this point."""
+        is_raised = isinstance(self.errors, np.ndarray)
+        return self.component_values - self.errors if is_raised else self.component_values
+
+    @property
     def gaps(self) -> Array | float:
         """For each component, by how much its true value may be higher."""
         return 0.0 if self.uppers is None else self.uppers - self.component_values

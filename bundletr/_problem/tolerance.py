@@ -11,6 +11,7 @@ from subproblems.linalg import EPS
 
 from .objective import Evaluation, Objective, total
 
+DEFAULT_TOL = 1e-6
 _FLOOR = 0.01  # as a fraction of the decrease, so that a far start loosens the tolerance little
 # Where f is about 0 and has not fallen, its own size is no scale for a conic solver: the data of
 # the cones would dwarf it. So that scale is at least this fraction of the tolerance's.
@@ -92,11 +93,16 @@ class Tolerance:
         of_values = objective.oracle.value_eps * float(total(np.abs(centre.component_values)))
         change = self.first_change or max(self.first_value - centre.value, 0.0)  # a flat start
         gap = centre.gap
-        return replace(
-            self,
+        return Tolerance(  # `replace` would take twice as long, at each serious step
+            self.tol,
+            self.aim,
+            self.precision,
             value=centre.value,
             rounding=of_values + 8 * EPS * objective.value_size(centre),
+            first_value=self.first_value,
             first_change=change,
+            inconsistency=self.inconsistency,
+            noise_level=self.noise_level,
             gap=gap,
             is_gap_fixed=centre.accuracy == math.inf or gap > 2 * centre.accuracy,
         )

@@ -126,12 +126,12 @@ class ScaledQP:
         """Solve with the bounds as ordinary rows."""
         bounded = _bounded(self.region)
         k, m, n = len(self.errors), len(self.leeway), len(self.factor)
-        blocks, starts = [self.cuts], [start.cuts]
+        blocks, y = [self.cuts], start.cuts
         if m or len(bounded):
             blocks += [dense(self.region.rows), bounded[:, None] == np.arange(n)]
-            starts += [start.rows, start.bounds[bounded]]
+            y = np.concatenate([y, start.rows, start.bounds[bounded]])
         qp = self._standard(scaled_rows(blocks, self.factor), bounded)
-        z, y, converged = solve_dense(qp, qp.dual_feasible(np.concatenate(starts)), backend)
+        z, y, converged = solve_dense(qp, qp.dual_feasible(y), backend)
         on_bounds = np.zeros(n)
         if len(bounded):
             on_bounds[bounded] = y[k + m :]

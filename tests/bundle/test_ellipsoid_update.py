@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bundletr._bundle.ellipsoid import Ellipsoid
+from bundletr._bundle.steps.ellipsoid import Ellipsoid
 
 
 def norms(ellipsoid, points):

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bundletr._bundle.metric import BFGSMetric
+from bundletr._bundle.steps.metric import BFGSMetric
 
 
 def inverse_hessian(metric, t):

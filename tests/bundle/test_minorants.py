@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bundletr._bundle.quadratic_model import Quadratic
+from bundletr._bundle.models.minorants import Quadratic
 
 
 @pytest.mark.parametrize("seed", range(5))

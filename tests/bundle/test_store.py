@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from bundletr._bundle.bundle_size import BundleSize
-from bundletr._bundle.store import Bundle
+from bundletr._bundle.cuts.store import Bundle
+from bundletr._bundle.cuts.table import BundleSize
 from bundletr._problem.objective import Evaluation
 from subproblems import solve_bundle_qp
 

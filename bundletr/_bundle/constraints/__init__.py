@@ -1,0 +1,1 @@
+"""The merit function, and the model and restoration of nonlinear constraints."""

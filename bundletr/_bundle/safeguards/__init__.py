@@ -1,0 +1,1 @@
+"""What wraps the iteration, for oracles that may not be exact, convex or finite."""

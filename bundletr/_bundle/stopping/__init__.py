@@ -1,0 +1,1 @@
+"""When to stop: the certificate, and the clock of progress."""
