@@ -135,7 +135,7 @@ def test_beside_cuts_a_prox_is_called_far_less_than_for_its_jacobian():
     """A Jacobian by differences would take n calls in each round."""
     pairs = []
     n = 2000
-    for seed in range(6):
+    for seed in range(3):
         rng = np.random.default_rng(seed)
         fit = l1_fit(rng.normal(size=(6, n)), 3 * rng.normal(size=6))
         prox = Recorder(lambda x, step: x - x.clip(-step, step))

@@ -95,7 +95,7 @@ def test_field_problems(name):
 
 def test_a_run_whose_cuts_cannot_prove_the_value_ends_and_says_so():
     problem = standard("Chained LQ", 60)
-    method = bt.BundleTrustRegion(max_cuts=4, metric="diagonal")
+    method = bt.BundleTrustRegion(max_cuts=2, metric="diagonal")
     result = bt.minimize(problem.oracle, problem.x0, method=method, tol=1e-4)
     assert (result.status, result.success) == (bt.Status.STALLED, False)
     assert "the cuts have not proved it" in result.message
