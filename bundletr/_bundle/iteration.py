@@ -59,7 +59,11 @@ class BundleIteration:
         # Step 1. Choose β (IV.0.1), the fraction of the violation that the step is to remove.
         model.beta = merit.choose_beta(bisection, model, self.metric, self.tolerance)
 
-        # Step 2. Solve the subproblem (IV.1.8), which is (IV.2.3), for the present t.
+        # Step 2. Solve the subproblem (IV.1.8), which is (IV.2.3), for the present t. If step 4 has
+        # raised t long ago, and its proof is stuck, t goes back.
+        is_proving = self.stopping.progress.proof_began is not None and model.is_global
+        if is_proving and not bisection.is_prescribed and (t := self.stopping.break_off()):
+            bisection.restart(t)
         step = bisection.propose(self.solve, model, self.tolerance)
 
         # Step 4, which needs no penalty at a feasible centre. A step that predicts more than the

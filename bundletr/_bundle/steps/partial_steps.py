@@ -15,9 +15,9 @@ from ..interfaces import DESCENT, LARGE_ERROR, MasterStep, Trial
 # factor _PROBE_GROWTH while it fails to refute the step, so that a few calls span the decades
 # between them.
 _LONG_STEP, _PROBE_GROWTH = 3.0, 10.0
-# Otherwise it grows slowly until its cut's error is large: cuts from too near differ only by
-# rounding, and would never complete the certificate.
-_DRIFT = 1.5
+# It grows too while its cut's error is below this fraction of the tolerance. Cuts from so near
+# differ too little for the QP to combine them into a certificate.
+_TOO_NEAR = 1e-3
 
 
 class PartialStep:
@@ -64,7 +64,8 @@ class PartialStep:
         is_far = error > LARGE_ERROR * trial.predicted
         has_gained = trial.actual >= DESCENT * trial.predicted
         if trial.is_refinable:
-            self.length *= _PROBE_GROWTH if still_looks_good else 0.5 if is_far else _DRIFT
+            too_near = _LONG_STEP if trial.error < _TOO_NEAR * trial.tolerance else 1.0
+            self.length *= _PROBE_GROWTH if still_looks_good else 0.5 if is_far else too_near
         elif has_gained and self._has_overshot:
             return False
         elif has_gained:

@@ -36,6 +36,9 @@ _PROOF_BUDGET, _SHRINKING, _CUTS_A_PROOF = 2, 1e3, 2
 # It may in any case cost _LEAST_BUDGET times n or those trials, plus _FREE_TRIALS, which spares the
 # runs that are short anyway. Tuned.
 _LEAST_BUDGET, _FREE_TRIALS = 0.5, 40
+# A proof needs more cuts the nearer the centre's own error is to the tolerance. After that many
+# trials without headway, ordinary steps go on to this fraction of the decrease they stopped at.
+_BETTER_CENTRE = 0.1
 # The steepest slope so far sets a variable's scale. But where that scale is below _LEAST_SCALE, the
 # slope counts only up to _MOST_STEEPER times those of the cuts that the certificate uses.
 _LEAST_SCALE, _MOST_STEEPER = 1e-3, 1e3
@@ -76,6 +79,9 @@ class StoppingTest:
         self._radii = radii
         self._reductions = 0  # of those radii
         self._most_raise = most_raise
+        self._aim = 1.0  # the factor on the decrease that is worth an ordinary step
+        self._usual_t = 0.0  # from before the proof began
+        self._headway = (0.0, 0)  # the last tenfold t that it reached, and what was spent by then
 
     def note_decrease(self, decrease: float, model: Model, tolerance: Tolerance) -> None:
         """The centre has moved. A gain ends any attempt at a proof."""
@@ -93,14 +99,13 @@ class StoppingTest:
                 return endings.OPTIMAL
         if progress.proof_began is not None and model.is_global and self._is_exhausted():
             return endings.NO_PROOF
-        if _is_worth_a_call(step, tolerance):
+        if _is_worth_a_call(step, tolerance, self._aim):
             return step
         if model.is_local and not model.is_strict:  # far cuts may be what keeps the step short
             progress.proof_began = progress.spent
             model.be_strict(True)
             return self.test(solve(ProximalTerm(step.t)), solve, model, metric, tolerance)
-        if progress.proof_began is None:
-            progress.proof_began = progress.spent
+        self._note_attempt(step.t)
         long, short = self._radii
         if model.is_local:
             long = short = self.local_radius(step, model, tolerance)
@@ -111,6 +116,24 @@ class StoppingTest:
         if outcome is endings.OPTIMAL and self._reductions:
             return endings.optimal_within(self._radii[0])
         return outcome
+
+    def _note_attempt(self, t: float) -> None:
+        """The test is about to raise this t."""
+        progress = self.progress
+        if progress.proof_began is None:
+            progress.proof_began = progress.spent
+            self._usual_t, self._headway = t, (0.0, 0)
+        if t >= _LEAST_RAISE * self._headway[0]:
+            self._headway = (t, progress.spent)
+
+    def break_off(self) -> float | None:
+        """End a proof that makes no headway, and return a t with which to seek a better centre."""
+        is_stuck = self.progress.spent - self._headway[1] > self._patience
+        if not is_stuck or self._aim < _BETTER_CENTRE**self._reductions:
+            return None
+        self._aim *= _BETTER_CENTRE
+        self.progress.proof_began = None
+        return self._usual_t
 
     def _raise_t(
         self,
@@ -181,12 +204,16 @@ class StoppingTest:
         trials = 1 + progress.spent - (progress.proof_began or 0)
         return min(1.0, max(least, math.exp(-trials / pace)))
 
+    @property
+    def _patience(self) -> float:
+        kinks = min(len(self._x0), MOST_CUTS)
+        return _LEAST_BUDGET * max(self.progress.found, kinks) + _FREE_TRIALS
+
     def _is_exhausted(self) -> bool:
         """Shrink the region of a proof that costs too much. Return whether the smallest did."""
         found, spent = self.progress.found, self.progress.spent
         kinks = min(len(self._x0), MOST_CUTS)  # that a proof may need a cut for
-        least = _LEAST_BUDGET * max(found, kinks) + _FREE_TRIALS
-        allowed = max(_PROOF_BUDGET * found, least)
+        allowed = max(_PROOF_BUDGET * found, self._patience)
         long, short = self._radii
         if long <= 1:
             last = max(found, _CUTS_A_PROOF * kinks) + _FREE_TRIALS
@@ -198,8 +225,10 @@ class StoppingTest:
         return False
 
 
-def _is_worth_a_call(step: MasterStep, tolerance: Tolerance) -> bool:
+def _is_worth_a_call(step: MasterStep, tolerance: Tolerance, aim: float = 1.0) -> bool:
     """A step that is mostly noise is not, so t rises: Kiwiel's (2006) noise attenuation."""
     if step.noise > 0 and step.decrease < -step.error:
         return False
-    return max(step.decrease, step.further_gain) > _WORTH_A_CALL * tolerance.absolute
+    usual = _WORTH_A_CALL * tolerance.absolute
+    least = max(aim * usual, min(10 * tolerance.resolution, usual))
+    return max(step.decrease, step.further_gain) > least
