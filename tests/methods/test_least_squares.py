@@ -184,7 +184,9 @@ def test_no_success_away_from_a_stationary_point(name, method):
         "steps": lambda x: decay(x).round(2),
         "kink": lambda x: 1 + 3 * abs(x[0] - x[1]) + 0.1 * x.sum() ** 2,
     }[name]
-    assert not least_squares(residuals, [1, 1], method=method, maxfev=1000).success
+    result = least_squares(residuals, [1, 1], method=method, maxfev=1000)
+    is_at_the_minimum = name == "kink" and np.abs(result.x).max() < 1e-6  # where a step may land
+    assert not result.success or is_at_the_minimum
 
 
 def test_an_unused_variable_stays_and_is_named():
