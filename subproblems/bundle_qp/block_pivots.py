@@ -29,6 +29,12 @@ def is_within_reach(qp: StandardQP, start: Array) -> bool:
     return rounding <= _REACH * qp.accuracy.allowance(abs(qp.support(start)))
 
 
+def best_multipliers(qp: StandardQP, start: Array, products: Products) -> Array | None:
+    """Improve dual feasible multipliers on the Gram matrix alone, or return None."""
+    pivots = _Pivots(qp, start, products)
+    return pivots.y if pivots.descend() else None
+
+
 def solve_by_blocks(qp: StandardQP, start: Array, products: Products) -> tuple[Answer, bool]:
     """Improve dual feasible multipliers. Also return whether z is exactly ``-y @ rows``."""
     pivots = _Pivots(qp, start, products)
@@ -40,10 +46,11 @@ def solve_by_blocks(qp: StandardQP, start: Array, products: Products) -> tuple[A
         z = -(y @ qp.rows) if answer is None else answer.z - (y - answer.y) @ qp.rows
         if is_first and pivots.is_exact_enough:
             return Answer(z, y, True), True
-        answer = qp.check(z, y, None if is_first else qp.dual_value(y))
+        values = qp.rows @ z
+        answer = qp.check(z, y, None if is_first else qp.dual_value(y), values)
         if answer.converged:
             return answer, is_first
-        pivots.correct(qp.rows @ z)
+        pivots.correct(values)
     y = qp.dual_feasible(pivots.y)
     return Answer(-(y @ qp.rows), y, False), True
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 from scipy.linalg.lapack import dpotrf, dtpqrt, dtrtrs
 
 from subproblems.linalg import Array, Indices, Mask, Matrix, dense
@@ -18,6 +19,8 @@ NO_MODEL = -1  # the model index of a row that is not a cut
 _SLACK = 3.0  # the factor by which a proximal term may be changed to save a new Gram matrix
 # Relative to the diagonal, so that dependent rows give a long step and not a failure.
 _RIDGE = 1e-13
+# A row that keeps less than this fraction of its square, as variables are held, is formed anew.
+_CANCELLED = 1e-4
 
 
 class ActiveFactor:
@@ -143,10 +146,11 @@ class KeptProducts:
         self.scale = 1.0
         self.slots = np.zeros(0, np.intp)
         self.factor = ActiveFactor()
-        self.gram = np.zeros((0, 0))  # by slots
-        self._serials = np.zeros(0, np.intp)  # the serial number of the row in each slot, or 0
+        self.gram = np.zeros((1, 1))  # by slots, over the free variables
+        self._serials = np.zeros(1, np.intp)  # the serial number of the row in each slot, or 0
         self._others = np.zeros((0, 0))  # the last rows that came without a serial number
         self._weights = np.zeros(0)  # the variables' weights in `gram`
+        self._is_free = np.zeros(0, dtype=bool)
 
     def between(self, slots: Indices, others: Indices) -> Array:
         return self.gram[slots].take(others, axis=1)
@@ -162,28 +166,39 @@ class KeptProducts:
         A cut's serial number is positive, and is never given to another cut.
         """
         serials = np.concatenate([serials, -1 - np.arange(len(others))])
-        if not self._is_proportional(weights):
-            return self._rebuild(cuts, serials, others, weights)
-        self.scale = float(weights[0] / self._weights[0])
         if not np.array_equal(others, self._others):
             self._serials[self._serials < 0] = 0
             self._others = others.copy()
+        if len(weights) != len(self._weights):
+            self._is_free = np.ones(len(weights), dtype=bool)
+        if not self._is_proportional(weights):
+            self._weights = weights
+            self._serials[:] = 0
+        self.scale = float(weights[0] / self._weights[0])
         order = self._serials.argsort()
         slots = order[self._serials.searchsorted(serials, sorter=order).clip(max=len(order) - 1)]
-        new = (self._serials[slots] != serials).nonzero()[0]
-        if 2 * len(new) > len(serials):
-            return self._rebuild(cuts, serials, others, weights)
-        self.slots = self._place(slots, new)
+        is_new = self._serials[slots] != serials
+        self.slots = self._place(slots, is_new)
         self._serials[:] = 0
         self._serials[self.slots] = serials
-        if len(new):
-            k = cuts.shape[0]
-            rows = np.vstack([dense(cuts[new[new < k]]), others[new[new >= k] - k]]) * self._weights
-            products = np.zeros((len(new), len(self.gram)))
-            products[:, self.slots] = np.hstack([_times(rows, cuts), rows @ others.T])
-            self.gram[self.slots[new]] = products
-            self.gram[:, self.slots[new]] = products.T
-        return None
+        self._form((cuts, others) if len(others) else (cuts,), is_new.nonzero()[0])
+
+    def restrict(self, blocks: tuple[Matrix, ...], is_free: Mask) -> None:
+        """From now on, count only these variables. `blocks` holds the rows of the last `update`."""
+        changed = (is_free != self._is_free).nonzero()[0]
+        if not len(changed):
+            return
+        self._is_free = is_free
+        self.factor.delete(np.ones(len(self.factor.rows), dtype=bool))
+        if len(changed) > np.count_nonzero(is_free):
+            self._form(blocks, np.arange(len(self.slots)))
+            return
+        columns = np.zeros((len(self.gram), len(changed)))
+        columns[self.slots] = np.vstack([dense(block[:, changed]) for block in blocks])
+        signed = np.where(is_free[changed], 1.0, -1.0) * self._weights[changed]
+        least = _CANCELLED * self.gram.diagonal()[self.slots]
+        self.gram = dgemm(1.0, columns * signed, columns, 1.0, self.gram.T, 0, 1, 1).T
+        self._form(blocks, (self.gram.diagonal()[self.slots] < least).nonzero()[0])
 
     def affordable(self, stiffness: Array, ridge: Array) -> Array:
         """A proximal diagonal near `stiffness` that keeps the Gram matrix valid, if there is one.
@@ -206,28 +221,35 @@ class KeptProducts:
         ratios = weights / self._weights
         return bool(ratios.max() <= (1 + 1e-14) * ratios.min())
 
-    def _place(self, slots: Indices, new: Indices) -> Indices:
-        """Give the new rows free slots. The rows that have gone leave the factor."""
-        is_free = np.ones(len(self.gram), dtype=bool)
-        is_free[np.delete(slots, new)] = False
-        self.factor.delete(is_free[self.factor.rows])
+    def _place(self, slots: Indices, is_new: Mask) -> Indices:
+        """Give the new rows empty slots. The rows that have gone leave the factor."""
+        is_empty = np.ones(len(self.gram), dtype=bool)
+        is_empty[slots[~is_new]] = False
+        self.factor.delete(is_empty[self.factor.rows])
         if (lacking := len(slots) - len(self.gram)) > 0:
             more = (0, lacking + 16)
             self.gram = np.pad(self.gram, more)
             self._serials = np.pad(self._serials, more)
-            is_free = np.pad(is_free, more, constant_values=True)
-        slots[new] = is_free.nonzero()[0][: len(new)]
+            is_empty = np.pad(is_empty, more, constant_values=True)
+        slots[is_new] = is_empty.nonzero()[0][: np.count_nonzero(is_new)]
         return slots
 
-    def _rebuild(self, cuts: Matrix, serials: Indices, others: Array, weights: Array) -> None:
-        blocks = (cuts, others) if len(others) else (cuts,)
-        self.gram = WideRows(blocks, np.sqrt(weights), None, np.zeros((len(serials), 0))).gram
-        self.scale = 1.0
-        self.slots = np.arange(len(serials))
-        self.factor = ActiveFactor()
-        self._serials = serials
-        self._others = others.copy()
-        self._weights = weights
+    def _form(self, blocks: tuple[Matrix, ...], chosen: Indices) -> None:
+        """Work out the products of the chosen rows from the rows themselves."""
+        if 2 * len(chosen) > len(self.slots):
+            free = self._is_free.nonzero()[0]
+            roots, none = np.sqrt(self._weights[free]), np.zeros((len(self.slots), 0))
+            whole = WideRows(blocks, roots, None if self._is_free.all() else free, none)
+            self.gram[np.ix_(self.slots, self.slots)] = whole.gram
+        elif len(chosen):
+            k = blocks[0].shape[0]
+            parts = zip(blocks, (chosen[chosen < k], chosen[chosen >= k] - k), strict=False)
+            rows = np.concatenate([dense(block[some]) for block, some in parts])
+            rows *= self._weights * self._is_free
+            products = np.zeros((len(chosen), len(self.gram)))
+            products[:, self.slots] = np.concatenate([_times(rows, one) for one in blocks], axis=1)
+            self.gram[self.slots[chosen]] = products
+            self.gram[:, self.slots[chosen]] = products.T
 
 
 class Kept(NamedTuple):

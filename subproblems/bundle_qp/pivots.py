@@ -143,7 +143,7 @@ def repair(qp: StandardQP, y: Array) -> Answer:
 
 
 def _activate_worst_row(qp: StandardQP, z: Array, side: Array) -> None:
-    misses = qp.misses(z)
+    misses = qp.misses(z, qp.rows @ z)
     heights = misses[: qp.cuts]
     levels = qp.models.maxima(np.where(side[: qp.cuts] != 0, heights, -np.inf))
     heights[:] = np.maximum(heights - levels[qp.models.owners], 0.0)

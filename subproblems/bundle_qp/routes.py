@@ -1,4 +1,4 @@
-"""Pose the bundle QP in the form that suits its structure: dense, clipped or sparse."""
+"""Pose the bundle QP in the form that suits its structure. `ScaledQP.solve` has the table."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from subproblems.backends import Backend, reaches_cvxpy
+from subproblems.backends import Backend, is_automatic
 from subproblems.linalg import (
     Array,
     Indices,
@@ -22,17 +22,16 @@ from subproblems.linalg import (
 from subproblems.polyhedron import Polyhedron
 
 from .block_pivots import is_within_reach, solve_by_blocks
-from .clipped import solve_in_box
+from .box import Box, solve_in_box
 from .dense import solve_dense
-from .gram import Kept, KeptRows
-from .short_cuts import are_short, solve_short_cuts
+from .gram import Kept, KeptProducts, KeptRows
 from .sparse_rows import SparseQP, SparseRows
 from .standard import Accuracy, Models, StandardQP
 from .wide import scaled_rows
 
-# Up to this many variables, and some more for each row, bounds are cheapest as ordinary rows.
-FEW_VARIABLES = 100
-_DENSE_FALLBACK = 1000  # up to this many, bounds become ordinary rows if Newton's method fails
+# Up to this many variables, or so many for each row, bounds are cheapest as ordinary rows.
+FEW_VARIABLES, _VARIABLES_A_ROW = 100, 4
+_MOST_BOUNDS_AS_ROWS = 1000  # up to this many, bounds become ordinary rows if Newton's method fails
 _FEW_ROWS = 20  # this many sparse rows cost no more than so many cuts
 # Sparse rows are held by a stiff penalty, which leaves this fraction of rounding.
 _SPARSE_ZERO = 1e-7
@@ -94,39 +93,38 @@ class ScaledQP:
     kept: Kept | None = None
 
     def solve(self, start: Multipliers, backend: Backend) -> _Solved:
-        if self.kept is not None and (solved := self._with_kept_products(start, self.kept)):
-            return solved
-        if self.linear is not None:
-            return self.folded().solve(start, backend)
-        if self.factor.ndim == 2:
-            return self._dense(start, backend)
-        if keeps_sparse(self.region.rows):
-            return self._sparse(start, backend)
-        is_wide = len(self.factor) > FEW_VARIABLES + 4 * len(self.leeway)
-        if is_wide and len(_bounded(self.region)):
-            solved = self._clipped(start, backend)
-            if solved.converged:
-                return solved
-            fallback = self._dense if len(self.factor) <= _DENSE_FALLBACK else self._sparse
-            return fallback(solved.multipliers, backend)
-        return self._dense(start, backend)
+        """Take the first route that suits the QP. If it fails, the next goes on from its answer."""
+        n, m = len(self.factor), len(self.leeway)
+        is_diagonal = self.factor.ndim == 1
+        is_sparse = is_diagonal and keeps_sparse(self.region.rows)
+        is_wide = is_diagonal and n > FEW_VARIABLES and not is_sparse
+        is_boxed = is_wide and len(_bounded(self.region)) > 0
+        routes = (
+            (self._in_box, is_boxed and n > _VARIABLES_A_ROW * m),
+            (self._on_kept_products, is_wide and not is_boxed and self.kept is not None),
+            (self._dense, not is_sparse and not (is_boxed and n > _MOST_BOUNDS_AS_ROWS)),
+            (self._sparse, is_sparse or (is_boxed and n > _MOST_BOUNDS_AS_ROWS)),
+        )
+        for route, is_suited in routes:
+            if is_suited:
+                if (solved := route(start, backend)).converged:
+                    break
+                start = solved.multipliers
+        return solved
 
-    def folded(self) -> ScaledQP:
-        """The same QP, with the linear term added to a copy of the first model's cuts."""
-        if self.linear is None:
-            return self
+    def _cuts_plus(self, linear: Array) -> Matrix:
+        """The cuts, with this slope added to a copy of the first model's."""
         is_first = (self.models.owners == 0)[:, None]
         if sparse.issparse(self.cuts) and self.models.count > 1:
-            cuts = self.cuts + sparse.csr_array(is_first) @ sparse.csr_array(self.linear[None])
-        else:
-            cuts = dense(self.cuts) + is_first * self.linear
-        return replace(self, cuts=cuts, linear=None, kept=None)
+            return self.cuts + sparse.csr_array(is_first) @ sparse.csr_array(linear[None])
+        return dense(self.cuts) + is_first * linear
 
     def _dense(self, start: Multipliers, backend: Backend) -> _Solved:
         """Solve with the bounds as ordinary rows."""
         bounded = _bounded(self.region)
         k, m, n = len(self.errors), len(self.leeway), len(self.factor)
-        blocks, y = [self.cuts], start.cuts
+        blocks = [self.cuts if self.linear is None else self._cuts_plus(self.linear)]
+        y = start.cuts
         if m or len(bounded):
             blocks += [dense(self.region.rows), bounded[:, None] == np.arange(n)]
             y = np.concatenate([y, start.rows, start.bounds[bounded]])
@@ -137,51 +135,51 @@ class ScaledQP:
             on_bounds[bounded] = y[k + m :]
         return _Solved(z, Multipliers(y[:k], y[k : k + m], on_bounds), converged)
 
-    def _with_kept_products(self, start: Multipliers, kept: Kept) -> _Solved | None:
-        """Solve on the kept Gram matrix, or return None. Needs a diagonal metric and no bounds.
+    def _on_kept_products(self, start: Multipliers, backend: Backend) -> _Solved:
+        """Solve a QP without bounds by pivots, on the Gram matrix of the last one."""
+        qp, y = self._without_bounds(start, self.kept)
+        if not is_within_reach(qp, y):
+            return _Solved(0 * self.factor, start, False)
+        (z, y, converged), is_derived = solve_by_blocks(qp, y, qp.rows.products)
+        multipliers = Multipliers(y[: len(self.errors)], y[qp.cuts :], np.zeros(len(z)))
+        return _Solved(z, multipliers, converged, -z / self.factor if is_derived else None)
 
-        The linear term is treated as a model with one cut.
-        """
-        region, k = self.region, len(self.errors)
-        others, owners = dense(region.rows), self.models.owners
+    def _in_box(self, start: Multipliers, backend: Backend) -> _Solved:
+        """Solve by Newton's method, on the Gram matrix of the free variables."""
+        kept, k = self.kept, len(self.errors)
+        if kept is None and is_automatic(backend):
+            kept = Kept(KeptProducts(), np.arange(1, k + 1))
+        qp, y = self._without_bounds(start, kept)
+        box = Box(self.region.lower / self.factor, self.region.upper / self.factor)
+        (z, y, converged), unclipped = solve_in_box(qp, box, y, backend)
+        best = box.clip(unclipped)
+        multipliers = Multipliers(y[:k], y[qp.cuts :], (unclipped - best) / self.factor)
+        return _Solved(z, multipliers, converged, -best / self.factor)
+
+    def _without_bounds(self, start: Multipliers, kept: Kept | None) -> tuple[StandardQP, Array]:
+        """The QP of the cuts and rows, and its start. The linear term is a model with one cut."""
+        others, owners = dense(self.region.rows), self.models.owners
         errors, weights = self.errors, start.cuts
         if self.linear is not None:
             others = np.vstack([self.linear, others])
             owners = np.append(owners, self.models.count)
             errors, weights = np.append(errors, 0.0), np.append(weights, 1.0)
-        kept.products.update(self.cuts, kept.serials, others, self.factor**2)
-        blocks = (self.cuts, others) if len(others) else (self.cuts,)
-        rows = KeptRows(blocks, self.factor, None, np.zeros((k + len(others), 0)), kept.products)
-        qp = replace(self, errors=errors, models=Models(owners))._standard(rows)
-        y = qp.dual_feasible(np.concatenate([weights, start.rows]))
-        if not is_within_reach(qp, y):
-            return None
-        (z, y, converged), is_derived = solve_by_blocks(qp, y, kept.products)
-        aggregate = -z / self.factor if is_derived else None
-        multipliers = Multipliers(y[:k], y[qp.cuts :], np.zeros(len(z)))
-        return _Solved(z, multipliers, converged, aggregate) if converged else None
-
-    def _clipped(self, start: Multipliers, backend: Backend) -> _Solved:
-        region = self.region
-        qp = self._standard(scaled_rows([self.cuts, dense(region.rows)], self.factor))
-        y = qp.dual_feasible(np.concatenate([start.cuts, start.rows]))
-        lower, upper = region.lower / self.factor, region.upper / self.factor
-        if reaches_cvxpy(backend) and are_short(self.cuts):
-            blocks = [sparse.csr_array(block) for block in (self.cuts, region.rows)]
-            matrix = sparse.vstack(blocks, format="csr") @ sparse.diags_array(self.factor)
-            answer, bound_multipliers = solve_short_cuts(qp, matrix, lower, upper, y, backend)
+        if kept is None:
+            rows = scaled_rows([self.cuts, others], self.factor)
         else:
-            answer, bound_multipliers = solve_in_box(qp, lower, upper, y, backend)
-        multipliers = Multipliers(
-            answer.y[: qp.cuts], answer.y[qp.cuts :], bound_multipliers / self.factor
-        )
-        return _Solved(answer.z, multipliers, answer.converged)
+            kept.products.update(self.cuts, kept.serials, others, self.factor**2)
+            blocks = (self.cuts, others) if len(others) else (self.cuts,)
+            none = np.zeros((len(self.errors) + len(others), 0))
+            rows = KeptRows(blocks, self.factor, None, none, kept.products)
+        qp = replace(self, errors=errors, models=Models(owners))._standard(rows)
+        return qp, qp.dual_feasible(np.concatenate([weights, start.rows]))
 
     def _sparse(self, start: Multipliers, backend: Backend) -> _Solved:
         """Solve with the bounds as rows, and all the rows in sparse form."""
         region, bounded = self.region, _bounded(self.region)
         m, n = region.rows.shape
-        qp = self._standard(transformed(dense(self.cuts), self.factor))
+        cuts = self.cuts if self.linear is None else self._cuts_plus(self.linear)
+        qp = self._standard(transformed(dense(cuts), self.factor))
         lower = np.concatenate([region.row_lower, region.lower[bounded]])
         upper = np.concatenate([region.row_upper, region.upper[bounded]])
         leeway = np.concatenate([self.leeway, np.zeros(len(bounded))])

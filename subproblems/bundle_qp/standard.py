@@ -158,9 +158,8 @@ class StandardQP:
         z = y @ self.rows
         return -0.5 * float(z @ z) - self.support(y)
 
-    def misses(self, z: Array) -> Array:
+    def misses(self, z: Array, values: Array) -> Array:
         """How far z violates each row beyond tolerance and rounding; for a cut, its height."""
-        values = self.rows @ z
         rounding = ROUNDING * max(length(z), self.zero_length) * self.norms
         misses = values - self.upper - rounding
         if len(misses) > self.cuts:
@@ -168,17 +167,21 @@ class StandardQP:
             misses[k:] = excess(values, self.lower - slack, self.upper + slack)[k:]
         return misses
 
-    def check(self, z: Array, y: Array, dual_value: float | None = None) -> Answer:
+    def check(
+        self, z: Array, y: Array, dual_value: float | None = None, values: Array | None = None
+    ) -> Answer:
         """Accept z if it meets the rows and its value is close to the dual value of y.
 
-        That value may be left out only if z is the step that y gives, ``-y @ rows``.
+        That value may be left out only if z is the step that y gives, ``-y @ rows``. `values`
+        is ``rows @ z``, if the caller has it.
         """
         square, k = float(z.dot(z)), self.cuts
+        values = self.rows @ z if values is None else values
         if dual_value is None:
             dual_value = -0.5 * square - self.support(y)
         highest = dual_value - 0.5 * square + self.accuracy.allowance(max(square, abs(dual_value)))
-        if len(y) == k and self.models.height(self.rows @ z - self.upper) <= highest:
+        if len(y) == k and self.models.height(values - self.upper) <= highest:
             return Answer(z, y, True)  # with no need to allow for rounding
-        misses = self.misses(z)
+        misses = self.misses(z, values)
         is_close = self.models.height(misses[:k]) <= highest
         return Answer(z, y, is_close and not np.count_nonzero(misses[k:]))

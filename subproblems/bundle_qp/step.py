@@ -124,8 +124,6 @@ def solve_bundle_qp(
 
 def step_from(qp: ScaledQP, start: Multipliers, backend: Backend) -> BundleStep:
     """Solve the QP, and derive the aggregate cut from the multipliers."""
-    if qp.linear is not None and qp.kept is None:
-        qp = qp.folded()
     region = qp.region
     z, multipliers, converged, aggregate = qp.solve(start, backend)
     d = np.minimum(np.maximum(transformed(z, qp.factor.T), region.lower), region.upper)

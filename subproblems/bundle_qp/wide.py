@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -35,7 +35,7 @@ def with_columns(rows: Matrix, kept: Mask, more: Array) -> Matrix:
     """The columns `kept` of a result of `scaled_rows`, followed by the columns `more`."""
     if not isinstance(rows, WideRows):
         return np.hstack([rows[:, kept], more])
-    rows = replace(rows, factor=rows.factor[kept], columns=np.flatnonzero(kept), more=more)
+    rows = WideRows(rows.blocks, rows.factor[kept], np.flatnonzero(kept), more)
     return rows if _is_wide(*rows.shape) else rows[:]
 
 
@@ -71,10 +71,10 @@ class WideRows:
         return np.concatenate([b @ d for b in self.blocks]) + self.more @ z[len(self.factor) :]
 
     def __rmatmul__(self, y: Array) -> Array:
-        parts = np.split(y, np.cumsum([block.shape[0] for block in self.blocks[:-1]], dtype=int))
-        total = parts[0] @ self.blocks[0]
-        for part, block in zip(parts[1:], self.blocks[1:], strict=True):
-            total += part @ block
+        total, first = np.zeros(self.blocks[0].shape[1]), 0
+        for block in self.blocks:
+            total += y[first : first + block.shape[0]] @ block
+            first += block.shape[0]
         total = self.factor * (total if self.columns is None else total[self.columns])
         return np.append(total, y @ self.more) if self.more.size else total
 

@@ -29,15 +29,27 @@ def test_the_factor_follows_the_rows_that_come_and_go(seed):
 def test_kept_products_follow_the_cuts_and_the_metric(seed):
     rng, products = np.random.default_rng(seed), KeptProducts()
     pool, others, weights = rng.normal(size=(200, 30)), rng.normal(size=(2, 30)), rng.random(30)
-    serials = np.arange(1, 4)
+    serials, is_free = np.arange(1, 4), np.ones(30, dtype=bool)
     for newest in range(4, 120, 2):
         serials = rng.permutation([*serials[rng.random(len(serials)) < 0.95], newest, newest + 1])
         weights = weights * np.exp(rng.normal(size=30 if rng.random() < 0.1 else 1))
         others = rng.normal(size=(rng.integers(3), 30)) if rng.random() < 0.3 else others
         products.update(pool[serials], serials, others, weights)
         rows = np.vstack([pool[serials], others])
+        if rng.random() < 0.5:
+            is_free = is_free ^ (rng.random(30) < rng.choice([0.1, 0.7]))
+            products.restrict((pool[serials], others), is_free)
         y = rng.normal(size=len(rows))
-        assert products.times(y) == pytest.approx(rows * weights @ rows.T @ y, rel=1e-9)
+        expected = rows * weights * is_free @ rows.T @ y
+        assert products.times(y) == pytest.approx(expected, rel=1e-9, abs=1e-12 * weights.max())
+
+
+def test_a_steep_variable_that_is_held_leaves_no_rounding_behind():
+    cuts, products = np.random.default_rng(0).normal(size=(5, 8)), KeptProducts()
+    cuts[1, 0] = 1e12
+    products.update(cuts, np.arange(1, 6), np.zeros((0, 8)), np.ones(8))
+    products.restrict((cuts,), np.arange(8) > 0)
+    assert products.times(np.ones(5)) == pytest.approx(cuts[:, 1:] @ cuts[:, 1:].sum(axis=0))
 
 
 def test_a_new_t_beside_a_ridge_keeps_the_products_while_it_can():

@@ -11,7 +11,7 @@ from random_qps import HELD, assert_inside, random_problem
 from scipy.linalg import block_diag
 
 from subproblems import Polyhedron, solve_bundle_qp
-from subproblems.bundle_qp import routes, short_cuts, wide
+from subproblems.bundle_qp import box, routes, wide
 
 
 def assert_solved(step, problem):
@@ -65,7 +65,7 @@ def test_all_routes_agree(n, cuts, rows, models, held, monkeypatch):
     problem = random_problem(0, n, cuts, rows, models, held)
     expected = solved(problem)
     has_rows = rows or held is not None
-    for route in ["dense", "wide dense", "clipped", "wide clipped"] + ["sparse"] * bool(has_rows):
+    for route in ["dense", "wide dense", "in_box", "wide in_box"] + ["sparse"] * bool(has_rows):
         for backend in ("auto", "daqp", "osqp", Failing()):
             with monkeypatch.context() as patch:
                 force(route, patch)
@@ -75,7 +75,7 @@ def test_all_routes_agree(n, cuts, rows, models, held, monkeypatch):
 SIZES = {
     "rows or their Gram matrix": [(24, 10, 2), (25, 10, 2)],
     "bounds as an array or sparse": [(100, 8, 6), (101, 8, 6)],
-    "bounds as rows or by clipping": [(112, 8, 3), (113, 8, 3)],
+    "bounds as rows or by clipping": [(100, 8, 3), (101, 8, 3), (120, 8, 30), (121, 8, 30)],
     "copied or wide, by the count": [(4096, 30, 2), (4097, 30, 2)],
     "copied or wide, by the shape": [(800, 200, 0), (801, 200, 0)],
     "wide also after clipping": [(30_000, 5, 1)],
@@ -102,16 +102,33 @@ def test_sparse_rows_on_both_sides_of_their_thresholds(n, rows, models, held):
 
 
 @pytest.mark.parametrize("n", [1000, 1001])
-def test_the_fallbacks_of_the_clipped_route(n, monkeypatch):
+def test_the_fallbacks_of_the_route_in_a_box(n, monkeypatch):
     problem = random_problem(3, n, 8, 2, 2, 0.1)
     expected = solved(problem)
-    monkeypatch.setattr("subproblems.bundle_qp.clipped._MAX_STEPS", 0)
+    monkeypatch.setattr(box, "_MOST_STEPS", 0)
     assert solved(problem) == pytest.approx(expected, abs=1e-4)
 
 
+@pytest.mark.parametrize(("t", "few_free"), [(1e2, 0), (1e2, 400), (1e5, 400)])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_qp_that_is_nearly_an_lp_is_solved_in_the_box(seed, t, few_free, monkeypatch):
+    force("in_box", monkeypatch)
+    monkeypatch.setattr(box, "_FEW_FREE", few_free)
+    rng = np.random.default_rng(seed)
+    cuts, errors = rng.normal(size=(40, 150)) + 0.3, rng.random(40)
+    region = Polyhedron.whole_space(150)
+    region.lower[:], region.upper[:] = -rng.random(150) * (rng.random(150) < 0.5), 1
+    step = solve_bundle_qp(cuts, errors, t, region, rtol=1e-7)
+    d = cp.Variable(150)
+    cost = cp.max(cuts @ d - errors) + cp.sum_squares(d) / (2 * t)
+    least = clarabel(cost, [d >= region.lower, d <= 1])
+    d.value = step.d
+    assert step.converged
+    assert cost.value == pytest.approx(least, rel=1e-5)
+
+
 @pytest.mark.parametrize("seed", range(2))
-def test_many_short_cuts_under_bounds_agree_with_clarabel(seed, monkeypatch):
-    monkeypatch.setattr(short_cuts, "_NEWTON_STEPS", 0)
+def test_many_short_cuts_under_bounds_agree_with_clarabel(seed):
     rng = np.random.default_rng(seed)
     cuts = block_diag(*rng.normal(size=(20, 15, 12)))
     errors, owners, t = rng.random(300), np.repeat(np.arange(20), 15), 50.0
