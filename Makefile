@@ -36,6 +36,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/picture.py
 	$(BIN)/python benchmarks/large.py
+	$(BIN)/python benchmarks/large_duals.py
 	$(BIN)/python benchmarks/field.py
 	$(BIN)/python benchmarks/nonconvex.py
 	$(BIN)/python benchmarks/backends.py

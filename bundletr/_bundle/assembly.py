@@ -33,6 +33,7 @@ from .steps.master import QP_GAP, MasterProblem
 from .steps.metric import BFGSMetric, CurvatureMetric, Metric, RidgeMetric
 from .steps.spectral_master import SpectralMaster
 from .stopping.certificate import StoppingTest
+from .stopping.small_region import SmallRegionTest
 from .stopping.strong_convexity import StrongConvexity
 
 if TYPE_CHECKING:
@@ -41,9 +42,13 @@ if TYPE_CHECKING:
 # The fraction of the allowed error to aim for, where a concave part or an equality is linearized.
 # That shortens the steps, so more is left to gain than one step shows.
 _AIM_IF_LINEARIZED = 0.05
-# The metric is a full matrix up to _FULL_METRIC_UP_TO variables, or up to _FULL_METRIC_IF_PLAIN
-# without known terms, many bounds or rows. Those cost a dense row each in a full metric.
-_FULL_METRIC_UP_TO, _FULL_METRIC_IF_PLAIN = 100, 500
+# The metric is a full matrix up to _FULL_METRIC_UP_TO variables, or up to MANY_VARIABLES without
+# known terms, many bounds or rows. Those cost a dense row each in a full metric. Beyond that limit
+# a cut for each kink costs too much, which changes the rule for t and the certified region.
+_FULL_METRIC_UP_TO, MANY_VARIABLES = 100, 500
+# The duality gap of a QP on kept products. Each pivot costs time there, and any multipliers give a
+# valid aggregate cut, which the next QP goes on from.
+_ROUGH_QP_GAP = 0.1
 # With more linear rows than this, comparing them with the last ones would cost more than it saves.
 _MOST_KEPT_ROWS = 50
 # The radius of the certified region, in lengths of each variable: the first if rounding lets the QP
@@ -69,7 +74,7 @@ def assemble(
     metric_type: type[Metric] = BFGSMetric,
     *,
     schedule: str | None = None,
-    qp_gap: float = QP_GAP,
+    qp_gap: float | None = None,
     with_minorants: bool = False,
 ) -> SafeguardedRun:
     """Choose the parts of a run, for a problem from ``options._prepared``. It calls no oracle."""
@@ -81,7 +86,7 @@ def assemble(
         options, n, components, _cut_length(problem) if storage is SparseRows else n
     )
     bundle = Bundle(problem.x0, size, components, storage)
-    keeps_products = kind != "full" and is_automatic(backend) and _is_wide_and_free(problem)
+    keeps_products = kind != "full" and is_automatic(backend) and _can_keep_products(problem)
     if metric_type is BFGSMetric:
         metric_type = _own_metric(problem, kind, keeps_products)
     metric = metric_type(kind, n, schedule or ("seldom" if keeps_products else "always"))
@@ -89,17 +94,19 @@ def assemble(
     checks = OracleChecks(is_convex_for_certain or options.convex)
     rows = _constraint_model(options, problem, bundle, not checks.may_be_convex)
     model = Model(problem, bundle, rows, backend, not checks.may_be_convex)
-    master = MasterProblem(known, backend, qp_gap, KeptProducts() if keeps_products else None)
+    master = MasterProblem(known, backend, qp_gap or QP_GAP, None)
+    if keeps_products:
+        master = MasterProblem(known, backend, qp_gap or _ROUGH_QP_GAP, KeptProducts())
     merit = NonlinearMerit(problem.constraints, rows) if rows else Merit(problem.constraints)
     is_one_small_model = components == 1 and n <= _MINORANTS_UP_TO and kind == "full"
     iteration = BundleIteration(
         model=model,
-        master=SpectralMaster(known, backend, qp_gap, n) if model.spectral else master,
+        master=SpectralMaster(known, backend, qp_gap or QP_GAP, n) if model.spectral else master,
         metric=metric,
         bisection=bisection,
         merit=merit,
         minorants=QuadraticMinorants(with_minorants and is_one_small_model),
-        stopping=_stopping_test(problem, metric),
+        stopping=_stopping_test(problem, metric, bisection),
         tolerance=_tolerance(problem, tol),
     )
     has_a_core = _gains_from_a_core_point(problem) and not bisection.is_prescribed
@@ -151,7 +158,7 @@ def _takes_sparse_cuts(problem: Problem) -> bool:
     known, region = problem.objective.known, problem.constraints.region
     is_plain = problem.nonlinear is None and not keeps_sparse(region.rows)
     is_a_plain_qp = (known is None or known.is_linear) and problem.objective.concave is None
-    is_suited = is_plain and (is_a_plain_qp or _is_wide_and_free(problem))
+    is_suited = is_plain and (is_a_plain_qp or _can_keep_products(problem))
     return problem.n >= _SPARSE_FROM and is_suited
 
 
@@ -175,7 +182,7 @@ def _metric_kind(options: BundleTrustRegion, problem: Problem) -> str:
     if options.metric == "auto" and _knows_its_curvature(problem):
         return "diagonal"
     if options.metric == "auto":
-        most = _FULL_METRIC_IF_PLAIN if _is_plain(problem) else _FULL_METRIC_UP_TO
+        most = MANY_VARIABLES if _is_plain(problem) else _FULL_METRIC_UP_TO
         has_cuts = problem.oracle.black_boxes or problem.nonlinear
         return "full" if has_cuts and n <= most and not keeps_sparse(rows) else "diagonal"
     if options.metric == "full":
@@ -209,13 +216,13 @@ def _is_plain(problem: Problem) -> bool:
     return has_few_rows and problem.objective.known is None and problem.nonlinear is None
 
 
-def _is_wide_and_free(problem: Problem) -> bool:
-    """Whether the products of the cuts can be kept: no bound or kink may hold a variable."""
+def _can_keep_products(problem: Problem) -> bool:
+    """Whether the products of the cuts can be kept: no known kink may hold a variable."""
     region, known = problem.constraints.region, problem.objective.known
     is_separable = known is None or known.is_diagonal_quadratic
     has_few_rows = len(region.row_lower) <= _MOST_KEPT_ROWS and problem.nonlinear is None
     is_wide = problem.n > FEW_VARIABLES and not problem.oracle.pencils
-    return is_wide and is_separable and has_few_rows and not _bounded_variables(problem)
+    return is_wide and is_separable and has_few_rows
 
 
 def _gains_from_a_core_point(problem: Problem) -> bool:
@@ -225,7 +232,7 @@ def _gains_from_a_core_point(problem: Problem) -> bool:
     return bool(_bounded_variables(problem) and is_plain and problem.oracle.black_boxes)
 
 
-def _stopping_test(problem: Problem, metric: Metric) -> StoppingTest:
+def _stopping_test(problem: Problem, metric: Metric, bisection: Bisection) -> StoppingTest:
     """Set up the stopping test. The largest t that it may use depends on the subproblem solver."""
     known = problem.objective.known
     is_a_qp = known is None or not (known.has_others or known.norms.has_groups)
@@ -233,11 +240,15 @@ def _stopping_test(problem: Problem, metric: Metric) -> StoppingTest:
     is_small = problem.n <= FEW_VARIABLES
     resolves_long_steps = is_a_qp and is_small and problem.objective.concave is None
     is_by_newton = known is not None and metric.kind != "full" and not problem.oracle.pencils
-    return StoppingTest(
+    curvature = StrongConvexity(known)
+    is_large = problem.n > MANY_VARIABLES and problem.oracle.models and not bisection.is_prescribed
+    has_all_slopes = problem.nonlinear is None and not (known and known.has_others)
+    takes_a_small_region = is_large and has_all_slopes and not curvature.is_definite
+    return (SmallRegionTest if takes_a_small_region else StoppingTest)(
         problem.x0,
         _LONG_RADII if resolves_long_steps else _SHORT_RADII,
         _MOST_RAISE_BY_NEWTON if is_by_newton else _MOST_RAISE,
-        StrongConvexity(known),
+        curvature,
     )
 
 

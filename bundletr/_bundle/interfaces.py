@@ -19,6 +19,8 @@ DESCENT = 0.1
 # A poor trial was too long if its cut's error is this many predicted decreases (IV.2.8.b). Such a
 # cut says little about f near the centre. Tuned.
 LARGE_ERROR = 3.0
+# In many variables, a proof is in sight once its slope term is within this many tolerances. Tuned.
+IN_SIGHT = 10.0
 
 
 class Kind(StrEnum):
@@ -90,6 +92,7 @@ class MasterStep(NamedTuple):
     cut_error: float = 0.0  # the part of `error` from cuts, without their locality measures
     further_gain: float = 0.0  # what an ellipsoid still allows, if more than `decrease`
     noise: float = 0.0  # by how much the cuts show the centre's inexact value to be too low
+    slope_term: float = 0.0  # in many variables: what `subgradient` allows within the size of x
 
     @property
     def length(self) -> float:
@@ -124,3 +127,4 @@ class Trial(NamedTuple):
     overestimate: float  # the part of `actual` that came from a model above its term
     is_refinable: bool  # whether enough null steps would make the model exact at this step
     is_rejected: bool  # whether y must not become the centre, whatever its merit
+    slope_term: float  # that of the step

@@ -19,7 +19,7 @@ from bundletr._problem.inputs import (
 from bundletr._problem.problem import Problem
 from subproblems import Backend
 
-from .assembly import assemble
+from .assembly import MANY_VARIABLES, assemble
 from .cuts.table import CUTS_A_MODEL
 from .safeguards.run import SafeguardedRun
 from .steps.bisection import Bisection
@@ -27,10 +27,9 @@ from .steps.metric import BFGSMetric, Metric
 from .steps.published import PublishedBisection, PublishedScheme
 from .steps.users_rule import Rule, UsersRule
 
-# The rule for t is impatient beyond _MANY_VARIABLES, and for largest eigenvalues. The models of
-# those have the kinks but not their curvature, which may be _HIDDEN_CURVATURE times that of the
-# proximal term. Tuned.
-_MANY_VARIABLES, _HIDDEN_CURVATURE = 500, 10.0
+# The models of largest eigenvalues have the kinks but not their curvature, which may be this many
+# times that of the proximal term. Tuned.
+_HIDDEN_CURVATURE = 10.0
 # The most models for a sum, and the most numbers in one round's cuts. More models save rounds, but
 # the QP's time grows faster.
 _MOST_MODELS, _MOST_NUMBERS_A_ROUND = 50, 10**5
@@ -200,7 +199,7 @@ class BundleTrustRegion(Method):
             bisection = PublishedBisection(scheme, self.t0)
         else:
             is_spectral = problem.oracle.is_spectral
-            is_impatient = is_spectral or problem.n > _MANY_VARIABLES
+            is_impatient = is_spectral or problem.n > MANY_VARIABLES
             most_curvature = _HIDDEN_CURVATURE if is_spectral else np.inf
             bisection = Bisection(self.t0, self.descent, is_impatient, most_curvature)
             metric = BFGSMetric

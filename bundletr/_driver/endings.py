@@ -8,6 +8,11 @@ BY_THE_GAP = Stop(
     Status.OPTIMAL, "The duality gap shows the value to be within tol of the optimum."
 )
 OPTIMAL = Stop(Status.OPTIMAL, "The certificate shows the value to be within tol of the optimum.")
+SMALL_REGION = Stop(
+    Status.OPTIMAL,
+    "The certificate shows that no point in a region of about the size of x is better by more than "
+    "tol. In so many variables, a proof for a larger region would take many more calls.",
+)
 NO_PROOF = Stop(
     Status.STALLED,
     "The value stopped decreasing long ago, so x may well be optimal, but the cuts have not "
@@ -159,6 +164,10 @@ def noisy_constraint(name: str, noise: float) -> Stop:
 
 
 ASSUMES_CONVEXITY = "This assumes that the problem is convex, which no call has contradicted."
+LONG_DESCENT = (
+    "Subgradients from far away show a long shallow descent, so x may be far from a minimum. A "
+    "lower tol follows such a descent more surely."
+)
 WRONG = (
     "The subgradient is wrong: it does not match the change in the values over a short step. "
     "bundletr.check_oracle can find the points that disagree."
@@ -186,5 +195,13 @@ def optimal_within(radius: float) -> Stop:
     return Stop(
         Status.OPTIMAL,
         f"The certificate shows that no point within {region} of x is better by more than tol. A "
-        "proof for a larger region was given up, as it had cost twice the calls that found x.",
+        "proof for a larger region would take many more calls.",
     )
+
+
+def proven(tol: float, is_global: bool) -> str:
+    """What a run that ends short of its own tol has shown, if anything."""
+    if not 0 < tol < 1:
+        return ""
+    where = "" if is_global else " in a region of about the size of x"
+    return f"The certificate proves tol={1.05 * tol:.1e}{where}."

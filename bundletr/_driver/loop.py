@@ -184,7 +184,7 @@ class Driver:
         }
         self._rows.append(row)
         if self._progress.is_wanted:
-            self._progress.update(self.iterations, row)
+            self._progress.update(self.iterations, row, iteration.proven_tol)
         if LOGGER.isEnabledFor(logging.INFO):
             self._table.add(self.iterations, row)
 

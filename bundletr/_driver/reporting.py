@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
 
@@ -10,6 +11,7 @@ from bundletr._problem.inputs import describe
 from .status import Stop
 
 _DELAY_SECONDS = 2.0
+_BETWEEN_PROOFS = 1.01  # the factor by which the time grows; a proof costs a pass over the cuts
 _LAYOUT = "bundletr: {n} it, {elapsed}{postfix}"
 _FORMATS = {"value": ".8g", "predicted": ".1e", "gap": ".1e", "violation": ".1e", "calls": "d"}
 
@@ -58,16 +60,23 @@ class Progress:
         self.is_wanted = _is_watched() if wanted is None else bool(wanted)
         self._delay = 0.0 if wanted else _DELAY_SECONDS
         self._bar: Any = None
+        self._proof: list[str] = []
+        self._due = 0.0  # the time at which that is next worked out
 
-    def update(self, iterations: int, row: dict[str, Any]) -> None:
+    def update(
+        self, iterations: int, row: dict[str, Any], proven_tol: Callable[[], float] | None
+    ) -> None:
         if row["seconds"] < self._delay:
             return
+        if proven_tol is not None and row["seconds"] >= self._due:
+            self._due = _BETWEEN_PROOFS * row["seconds"]
+            self._proof = [f"proves tol={tol:.1e}"] if (tol := proven_tol()) < 1 else []
         if self._bar is None:
             from tqdm import tqdm
 
             self._bar = tqdm(initial=iterations - 1, file=sys.stderr, bar_format=_LAYOUT)
         shown = (f"{name}={row[name]:{form}}" for name, form in _FORMATS.items() if name in row)
-        self._bar.set_postfix_str(", ".join(shown), refresh=False)
+        self._bar.set_postfix_str(", ".join([*shown, *self._proof]), refresh=False)
         self._bar.update()
 
     def close(self) -> None:

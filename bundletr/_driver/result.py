@@ -15,11 +15,13 @@ from subproblems.linalg import EPS, Array
 from subproblems.lp import linear_lower_bound
 from subproblems.spectral import compressed, leading
 
+from . import endings
 from .resumption import Point
 from .solver import Certification
-from .status import Stop
+from .status import Status, Stop
 
 _LEAST_SHARE = 1e-9  # of the trace; a smaller eigenvalue of a primal matrix is left out
+_UNFINISHED = (Status.EVALUATION_LIMIT, Status.ITERATION_LIMIT, Status.TIME_LIMIT, Status.STALLED)
 
 
 @dataclass(frozen=True)
@@ -124,12 +126,17 @@ def build_result(
             best.value - certification.error + _least_change(certification.subgradient, problem),
             best.value - certification.gap,
         )
+    proven = ""
+    if stop.status in _UNFINISHED and not best.infeasibility:
+        by_the_bound = (best.value + best.gap - lower_bound) / (abs(best.value) or math.nan)
+        is_global = by_the_bound <= certification.proven_tol
+        proven = endings.proven(by_the_bound if is_global else certification.proven_tol, is_global)
     result = Result(
         x=problem.shaped(best.x),
         fun=best.value,
         status=stop.status,
         success=stop.is_success,
-        message=f"{stop.message} {certification.caveat}".strip(),
+        message=" ".join(filter(None, [stop.message, proven, certification.caveat])),
         nfev=problem.oracle.calls,
         maxcv=problem.max_violation(best.x, best.violation),
         multipliers=problem.split(on_rows, certification.nonlinear_multipliers),

@@ -6,7 +6,7 @@ import dataclasses
 import math
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from enum import Enum
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
@@ -29,6 +29,7 @@ class Record(NamedTuple):
     steps: int = 1  # the number of trial steps, if one iteration makes several
     kind: Enum | None = None  # of the step, for a solver that is built on this one
     shown_value: float | None = None  # what the callback is to see in place of the objective
+    proven_tol: Callable[[], float] | None = None  # as in `Certification`, for the progress bar
 
 
 class Certification(NamedTuple):
@@ -43,6 +44,7 @@ class Certification(NamedTuple):
     gap: float = math.inf  # to the optimum, as far as it is known in another way
     counts_gaps: bool = False  # whether the method has allowed for an inexact oracle
     factors: Sequence[Array] = ()  # of the primal matrices, for the eigenvalues that are added
+    proven_tol: float = math.inf  # the least tol that it proves within about the size of x
 
 
 class Solver(Protocol):

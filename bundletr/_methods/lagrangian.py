@@ -25,7 +25,7 @@ from bundletr._problem.scipy_forms import read_limits
 from bundletr._problem.terms.algebra import Sum, Term
 from bundletr._problem.terms.norms import L1
 from bundletr._problem.terms.quadratics import Quadratic
-from subproblems.linalg import Array, excess, support
+from subproblems.linalg import Array, excess, or_one, support
 
 _NO_X = (0, 0)  # the shape of x for a block that returned None
 # a block's bound may exceed the value of its answer by this much, relative to the size of its
@@ -69,6 +69,15 @@ _INEXACT = Stop(
     "proven. A block that stops at a gap must return its solver's bound too, as an oracle does in "
     "a bundletr.Answer: (x, cost, usage, bound).",
 )
+
+
+def _within_a_small_region(violation: float) -> Stop:
+    return Stop(
+        Status.OPTIMAL,
+        "No prices in a region of about the size of these give a bound that is better by more than "
+        f"tol. x meets the coupling only approximately: no row is off by more than {violation:.1e} "
+        "of its typical usage, and maxcv is the largest violation. Lower tol for a closer x.",
+    )
 
 
 class UnboundedBlock(Exception):  # noqa: N818
@@ -306,16 +315,20 @@ class DualSolver:
         if not self.is_exact:
             return _INEXACT
         if outcome.status is Status.OPTIMAL:
-            return _OPTIMAL if self._meets_the_coupling() else _SWAMPED
+            violation = self._relative_violation()
+            if violation > max(10 * np.sqrt(self._tol), self._tol * self.run.problem.n):
+                return _SWAMPED
+            is_small = outcome.message.startswith(endings.SMALL_REGION.message)
+            return _within_a_small_region(violation) if is_small else _OPTIMAL
         return outcome
 
-    def _meets_the_coupling(self) -> bool:
-        """Whether the recovered point roughly meets the coupling, as it must at the best bound."""
+    def _relative_violation(self) -> float:
+        """Of the coupling by the recovered point. At the best bound it must be small."""
         bundle = self.run.iteration.model.bundle
         usage, sizes = recover(bundle).usage, np.abs(bundle.subgradients)
         typical = np.array([np.median(one[one > 0]) if one.any() else 0.0 for one in sizes.T])
         scales = np.abs(np.clip(usage, *self._coupling)) + bundle.weights @ sizes + typical
-        return bool(np.all(self._coupling.violations(usage) <= 10 * np.sqrt(self._tol) * scales))
+        return float(np.max(self._coupling.violations(usage) / or_one(scales)))
 
     @property
     def _rise(self) -> float:
@@ -341,7 +354,8 @@ class DualSolver:
 
     def certification(self) -> Certification:
         is_suspect = self._is_running and self._largest_cost > 0 and self._dwarfs_the_costs(1e3)
-        return Certification(caveat=_SUSPECT if is_suspect else "", counts_gaps=True)
+        caveat = _SUSPECT if is_suspect else ""
+        return Certification(caveat=caveat, counts_gaps=True, proven_tol=self.run.proven_tol())
 
     def warm_start(self) -> Any:
         return self.run.warm_start()

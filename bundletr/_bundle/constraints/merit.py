@@ -105,6 +105,7 @@ class Merit:
             overestimate=0.0 if model.concave is None else model.concave.overestimate(point),
             is_refinable=heights is None,
             is_rejected=False,
+            slope_term=step.slope_term,
         )
 
     def decrease(self, point: Evaluation, model: Model, tolerance: Tolerance) -> float:

@@ -106,7 +106,7 @@ class Bundle(CutTable):
         for cut in new:
             self._write(self.size, *cut)
 
-    def add_cut(self, component: int, slope: Array, height: float, primal: Primal) -> None:
+    def add_cut(self, component: int, slope: Array, height: float, primal: Primal | None) -> None:
         """Add a cut that took no oracle call, by its height at the centre. No other cut leaves."""
         if isinstance(self.gaps, np.ndarray):
             is_its = np.arange(len(self.gaps)) == component

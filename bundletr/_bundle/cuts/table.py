@@ -24,8 +24,9 @@ _USUAL_CUTS, _USUAL_NUMBERS_IN_CUTS, _CUTS_A_KINK = 500, 10**6, 1.5
 # The limits on that growth: the first for the QP's time, and the second for its memory, 160 MB.
 MOST_CUTS, _MOST_NUMBERS_IN_CUTS = 1500, 2 * 10**7
 # A cut leaves after min(n + _SPARE_AGE, _MOST_AGE) calls without weight. Idle cuts slow the QP, but
-# one that leaves too early costs a call to get back. Tuned.
-_SPARE_AGE, _MOST_AGE = 20, 100
+# one that leaves too early costs a call to get back. Cuts longer than _LONG_CUT seldom come back,
+# and leave in half the time. Tuned.
+_SPARE_AGE, _MOST_AGE, _LONG_CUT = 20, 100, 500
 # The further cuts for each further model of a sum.
 CUTS_A_MODEL = 6
 
@@ -48,7 +49,7 @@ class BundleSize(NamedTuple):
         return cls(
             most=affordable(MOST_CUTS, _MOST_NUMBERS_IN_CUTS),
             usual=affordable(_USUAL_CUTS, _USUAL_NUMBERS_IN_CUTS),
-            age=min(n + _SPARE_AGE, _MOST_AGE),
+            age=min(n + _SPARE_AGE, _MOST_AGE) if n <= _LONG_CUT else _MOST_AGE // 2,
         )
 
 

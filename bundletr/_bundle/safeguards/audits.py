@@ -97,7 +97,7 @@ class FarAudit:
             self._end(run)
             return stop
         try:
-            point = _evidence(self._to_visit[0], run.problem)
+            point = evidence(self._to_visit[0], run.problem)
         except BudgetSpent:
             return stop
         del self._to_visit[0]
@@ -144,7 +144,7 @@ def _feasible(centre: Array, move: Array, problem: Problem, backend: Backend) ->
     return None
 
 
-def _evidence(x: Array, problem: Problem) -> Evaluation | None:
+def evidence(x: Array, problem: Problem) -> Evaluation | None:
     """Evaluate a test point. The method had no need to go there, so a domain error gives None."""
     best = problem.best
     try:

@@ -20,6 +20,7 @@ from ..constraints.nonlinear_merit import NonlinearMerit
 from ..interfaces import Kind
 from . import audits, constraint_checks, stalls
 from .audits import PLAIN_OVERSHOOT
+from .long_descent import DescentSearch
 
 if TYPE_CHECKING:
     from .run import SafeguardedRun
@@ -106,10 +107,12 @@ def _stall(run: SafeguardedRun, stop: Stop) -> Stop:
 
 
 def caveat(run: SafeguardedRun) -> str:
-    """What the message adds about the oracle, at any status."""
+    """What the message adds about the objective, at any status."""
     checks = run.checks
     if checks.refutation:
         return endings.REFUTED_UPPER.format(checks.refutation)
+    if run.iteration.stopping.progress.has_a_descent and checks.may_be_convex:
+        return endings.LONG_DESCENT
     # Far out on an unbounded problem, the oracle's own rounding can contradict convexity.
     if not (checks.is_wrong or checks.is_nonconvex) or stalls.seems_unbounded(run, True):
         return ""
@@ -199,6 +202,17 @@ def _settle_on_the_centre(run: SafeguardedRun, stop: Stop) -> None:
         run.problem.settle_on(run.iteration.model.centre)
 
 
+def _seek_a_long_descent(run: SafeguardedRun, stop: Stop) -> Record | Stop | None:
+    """Once for each gain, look beyond a small region."""
+    iteration, stopping = run.iteration, run.iteration.stopping
+    is_for_a_small_region = stop.message.startswith(endings.SMALL_REGION.message)
+    if not is_for_a_small_region or stopping.progress.has_a_descent is not None:
+        return None
+    region = stopping.region(iteration.model, iteration.metric, iteration.tolerance)
+    run.detours.insert(0, DescentSearch(region))
+    return run.step()
+
+
 def _audit_far_away(run: SafeguardedRun, stop: Stop) -> Record | Stop | None:
     """Once for an objective, test its convexity where the run has not been."""
     checks, problem = run.checks, run.problem
@@ -219,6 +233,7 @@ _CHECKS = (
     _take_the_last_step,
     _audit_nearby,
     _settle_on_the_centre,
+    _seek_a_long_descent,
     _audit_far_away,
 )
 

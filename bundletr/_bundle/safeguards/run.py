@@ -7,7 +7,7 @@ nothing until they are needed.
 
 import math
 from enum import StrEnum
-from typing import Any
+from typing import Any, Protocol
 
 from bundletr._driver.resumption import WarmStart
 from bundletr._driver.solver import Certification, Record
@@ -18,7 +18,6 @@ from bundletr._problem.problem import Problem
 from ..interfaces import Proposal
 from ..iteration import BundleIteration
 from . import last_checks, stalls
-from .audits import FarAudit
 from .constraint_checks import ConstraintChecks
 from .core_point import CorePoint
 from .domain import Domain
@@ -27,6 +26,12 @@ from .oracle_checks import OracleChecks
 from .start import start
 
 _COLUMNS = ("t", "kind", "predicted", "beta", "penalty", "cuts")
+
+
+class Detour(Protocol):
+    """A safeguard that may take the next iteration for a call of its own, or end the run."""
+
+    def attempt(self, run: "SafeguardedRun") -> Record | Stop | None: ...
 
 
 class SafeguardedRun:
@@ -38,8 +43,8 @@ class SafeguardedRun:
         What an earlier run has left, or None.
     remark : str
         What the user should know about that run.
-    detours : list
-        The safeguards that may take the next iteration for a call of their own, or end the run.
+    detours : list of Detour
+        Each is asked in turn, before the iteration.
     done : list of str
         The last checks that are made only once, and have been.
     """
@@ -60,7 +65,7 @@ class SafeguardedRun:
         self.remark = ""
         self.domain = Domain()
         self.inexact = InexactAnswers(problem) if problem.oracle.on_demand else None
-        self.detours: list[Domain | ConstraintChecks | InexactAnswers | FarAudit] = [self.domain]
+        self.detours: list[Detour] = [self.domain]
         self.detours += [ConstraintChecks()] if problem.nonlinear is not None else []
         self.detours += [self.inexact] if self.inexact is not None else []
         self.done: list[str] = []
@@ -158,24 +163,34 @@ class SafeguardedRun:
         if not self.has_started:
             return Record(model.bundle.centre, math.inf, columns, kind=kind)
         centre, residual = model.centre, predicted or math.inf
-        return Record(centre.x, centre.value, columns, centre.violation, False, residual, kind=kind)
+        state = (centre.x, centre.value, columns, centre.violation, False, residual)
+        return Record(*state, kind=kind, proven_tol=self.proven_tol)
 
     def certification(self) -> Certification:
+        return self._certificate()._replace(
+            caveat=last_checks.caveat(self) or self.remark,
+            counts_gaps=True,
+            factors=[term.primal_factor() for term in self.iteration.model.spectral],
+        )
+
+    def _certificate(self) -> Certification:
+        """The last multipliers, and what they prove of the best point if the cuts are trusted."""
         best, iteration = self.problem.best, self.iteration
-        found = iteration.model.certification(best.x, best.value)
+        model, stopping, tolerance = iteration.model, iteration.stopping, iteration.tolerance
+        found = model.certification(best.x, best.value)
         is_valid = self.trusts_the_cuts and self.is_convex and not self.problem.uses_differences
         slope = found.subgradient if is_valid else None
-        error, gap = found.error + 2 * iteration.tolerance.noise_level, math.inf
-        if slope is not None and not best.infeasibility and best.gap < math.inf:
-            gap = iteration.stopping.curvature.gap(slope, error)
-        return found._replace(
-            subgradient=slope,
-            error=error,
-            caveat=last_checks.caveat(self) or self.remark,
-            gap=gap,
-            counts_gaps=True,
-            factors=[term.primal_factor() for term in iteration.model.spectral],
-        )
+        found = found._replace(subgradient=slope, error=found.error + 2 * tolerance.noise_level)
+        if slope is None or model.last is None or best.infeasibility or best.gap == math.inf:
+            return found
+        weights = model.last.multipliers._replace(cuts=model.bundle.weights)
+        step = model.last._replace(multipliers=weights, subgradient=slope, error=found.error)
+        gain = stopping.region(model, iteration.metric, tolerance).gain(step, 1.0)
+        gap = stopping.curvature.gap(slope, found.error)
+        return found._replace(gap=gap, proven_tol=min(gain, gap) / (tolerance.size or math.nan))
+
+    def proven_tol(self) -> float:
+        return self._certificate().proven_tol
 
     def warm_start(self) -> Any:
         if not self.has_started:

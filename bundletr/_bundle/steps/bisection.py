@@ -9,7 +9,16 @@ import math
 
 from bundletr._problem.tolerance import Tolerance
 
-from ..interfaces import DESCENT, LARGE_ERROR, Kind, MasterStep, ProximalTerm, Solve, Trial
+from ..interfaces import (
+    DESCENT,
+    IN_SIGHT,
+    LARGE_ERROR,
+    Kind,
+    MasterStep,
+    ProximalTerm,
+    Solve,
+    Trial,
+)
 from ..models.model import Model
 from .partial_steps import PartialStep
 
@@ -32,6 +41,9 @@ _MANY_NULL_STEPS, _FEW_NULL_STEPS, _EARLY_TRIALS = 10, 3, 60
 # After _LONG_WAIT null steps, an impatient rule takes the fraction _LEAST_DESCENT of the predicted
 # decrease as serious. On a maximum of n pieces, lowering one gains only about 1 / n of it. Tuned.
 _LONG_WAIT, _LEAST_DESCENT = 20, 1e-4
+# In many variables, the certificate's slope term is to be between these fractions of the predicted
+# decrease, so that the proof comes with the value. A null step moves t that way by _NUDGE. Tuned.
+_LEAST_SLOPE_TERM, _MOST_SLOPE_TERM, _NUDGE = 0.2, 0.5, 1.03
 # The radius for β grows by this factor at the first serious step, by its square at the second, and
 # so on. A far start then becomes feasible in a few steps.
 _WIDENING = 10.0
@@ -87,6 +99,7 @@ class Bisection:
         self._trials = 0
         self._null_steps = 0  # since the last serious step
         self._halved_at = 0  # of those, when t was last halved
+        self._foreseen = self._unforeseen = 0.0  # an earlier prediction, and the fall beyond it
         self._tried_t = self.t  # of the last serious step that t held back
 
     def choose_beta(self, residual: float, distance: float) -> float:
@@ -126,8 +139,11 @@ class Bisection:
         self._null_steps += kind is Kind.NULL
         self.t = self.next_t(kind, trial)
 
-        # After a long wait even a small gain moves the centre, but for t it remains a null step.
-        if kind is Kind.NULL and self._is_impatient and self._null_steps >= _LONG_WAIT:
+        # After a long wait, or near the end, even a small gain moves the centre. For t it remains a
+        # null step.
+        is_in_sight = 0 < trial.slope_term < IN_SIGHT * trial.tolerance
+        is_overdue = self._null_steps >= _LONG_WAIT or is_in_sight
+        if kind is Kind.NULL and self._is_impatient and is_overdue:
             has_gained = trial.actual >= self._least_descent * trial.predicted
             return Kind.SERIOUS if has_gained and not trial.is_rejected else kind
         return kind
@@ -151,18 +167,21 @@ class Bisection:
 
     def next_t(self, kind: Kind, trial: Trial) -> float:
         """The next t, within the bracket that `judge` has just updated."""
-        t, fitted = self.t, self.t * _fitted_factor(trial)
+        t = 2 * self.t if trial.slope_term and self._outruns_the_model(kind, trial) else self.t
+        fitted = t * _fitted_factor(trial)
         held_back = trial.proximity / trial.predicted  # 1/2 if t alone limits the step
 
         if kind is Kind.NULL:  # t stays, unless null steps show it to be too large
             if trial.predicted - trial.actual > self._most_curvature * trial.proximity:
                 return _AFTER_HIDDEN_CURVATURE * t
+            if (nudge := _nudge(trial)) > 1:
+                return nudge * t
             is_early = self._is_impatient and self._trials <= _EARLY_TRIALS
             patience = _FEW_NULL_STEPS if is_early else _MANY_NULL_STEPS
             if self._null_steps - self._halved_at >= patience and trial.error > trial.predicted:
                 self._halved_at = self._null_steps
                 return t / 2
-            return t
+            return nudge * t
 
         if kind is Kind.SERIOUS:  # t may grow, if it is what held the step back
             if held_back >= _FIRMLY_HELD:
@@ -174,6 +193,19 @@ class Bisection:
         if trial.is_rejected:  # no cut may come of it, so only a t that holds the step back helps
             fitted *= min(1.0, max(2 * held_back, _DEEPEST_CUT))
         return min(max(fitted, 2 * self.lower), self.upper / 2)
+
+    def _outruns_the_model(self, kind: Kind, trial: Trial) -> bool:
+        """Whether f has fallen by more than an earlier, like step predicted: t is too small.
+
+        With a large t, the predicted decrease is about all that is left to gain.
+        """
+        if trial.fraction < 1 or kind in (Kind.LONGER, Kind.SHORTER):
+            return False
+        if self._unforeseen > 0 or not self._foreseen / 4 < trial.predicted < 2 * self._foreseen:
+            self._foreseen = trial.predicted
+            self._unforeseen = -trial.predicted
+        self._unforeseen += max(trial.actual, 0.0)
+        return self._unforeseen > 0
 
     # What the other parts ask for
 
@@ -202,6 +234,19 @@ class Bisection:
         self.lower *= factor
         self.upper *= factor
         self._tried_t *= factor
+
+
+def _nudge(trial: Trial) -> float:
+    """The factor on t that balances the two terms of the certificate.
+
+    A small t is faster while the proof is out of sight, so until then t is only nudged down.
+    """
+    if not trial.slope_term or trial.fraction < 1:
+        return 1.0
+    if trial.slope_term < _LEAST_SLOPE_TERM * trial.predicted:
+        return 1 / _NUDGE
+    is_too_large = _MOST_SLOPE_TERM * trial.predicted < trial.slope_term
+    return _NUDGE if is_too_large and trial.slope_term < IN_SIGHT * trial.tolerance else 1.0
 
 
 def _fitted_factor(trial: Trial) -> float:

@@ -22,6 +22,8 @@ _DILATION, _DIAGONAL_DILATION = 1.2, 0.01
 _MOST_LAG = 50
 # The units of the variables are read off this many subgradients, as one alone may have zeros.
 SURVEYED = 10
+# A diagonal metric reads them again once this many times as many variables have had a slope.
+_MORE_SEEN = 1.02
 # If the logarithms of the partial derivatives spread by more than _MIXED_UNITS, the units differ
 # throughout. Otherwise only what lies beyond _ODD_UNIT is put down to units, since partial
 # derivatives differ that much by chance. A unit beyond _MOST_UNIT must be confirmed by the size of
@@ -62,6 +64,7 @@ class Metric:
         self.partials = np.zeros(n)
         self.surveyed = 0
         self._inverse: Array | None = None  # of a full W, once it is needed
+        self._next_survey = math.inf  # is due once more variables than this have had a slope
         self._schedule = schedule
         self._due = 0  # the number of subgradients at which a seldom change is next made
         self.in_use = self.scaling
@@ -96,7 +99,9 @@ class Metric:
         """Take the units from the sizes of the first few partial derivatives, and from x."""
         self.surveyed += 1
         self.partials = np.maximum(self.partials, partials)
-        if self.surveyed <= SURVEYED and self.kind != "none":
+        shows_more = self.kind == "diagonal" and np.count_nonzero(self.partials) > self._next_survey
+        if (self.surveyed <= SURVEYED or shows_more) and self.kind != "none":
+            self._next_survey = _MORE_SEEN * np.count_nonzero(self.partials)
             units = _units_from(self.partials, np.abs(x))
             change = units / self.units
             self.units = units

@@ -12,8 +12,6 @@ in which they can be trusted.
 
 import math
 
-import numpy as np
-
 from bundletr._driver import endings
 from bundletr._driver.status import Stop
 from bundletr._problem.tolerance import Tolerance
@@ -24,6 +22,7 @@ from ..interfaces import MasterStep, ProximalTerm, Solve
 from ..models.model import Model
 from ..steps.metric import Metric
 from .progress import Progress
+from .region import Region
 from .strong_convexity import StrongConvexity
 
 # A step is tried if it predicts this fraction of the absolute tolerance. It is below 1 so that
@@ -39,15 +38,8 @@ _LEAST_BUDGET, _FREE_TRIALS = 0.5, 40
 # A proof needs more cuts the nearer the centre's own error is to the tolerance. After that many
 # trials without headway, ordinary steps go on to this fraction of the decrease they stopped at.
 _BETTER_CENTRE = 0.1
-# The steepest slope so far sets a variable's scale. But where that scale is below _LEAST_SCALE, the
-# slope counts only up to _MOST_STEEPER times those of the cuts that the certificate uses.
-_LEAST_SCALE, _MOST_STEEPER = 1e-3, 1e3
-# A slope below this fraction of the terms that cancel in it is rounding, and counts as zero.
-_CANCELLED = 1e-12
-# The axes of a local region follow the slopes at x. Each counts as at least this fraction of a
-# typical slope.
-_FAINT_SLOPE = 1e-3
-# That region shrinks by the factor e in _LOCAL_TRIALS + _LOCAL_TRIALS_A_VARIABLE * n trials. Tuned.
+# A local region shrinks by the factor e in _LOCAL_TRIALS + _LOCAL_TRIALS_A_VARIABLE * n trials.
+# Tuned.
 _LOCAL_TRIALS, _LOCAL_TRIALS_A_VARIABLE = 2, 0.1
 # It ends at this fraction of the distance at which the strict locality measure uses up the
 # tolerance.
@@ -62,8 +54,8 @@ class StoppingTest:
     Parameters
     ----------
     radii : pair of float
-        Two radii for the certified region, as multiples of `lengths`. The first is used if rounding
-        allows, and otherwise the second.
+        Two radii for the certified region. The first is used if rounding allows, and otherwise the
+        second.
     most_raise : float
         The largest factor by which t grows from one subproblem to the next.
     curvature : StrongConvexity
@@ -76,12 +68,16 @@ class StoppingTest:
         self.progress = Progress()
         self.curvature = curvature
         self._x0 = x0
+        self._kinks = min(len(x0), MOST_CUTS)  # that a proof may need a cut for
         self._radii = radii
         self._reductions = 0  # of those radii
         self._most_raise = most_raise
         self._aim = 1.0  # the factor on the decrease that is worth an ordinary step
         self._usual_t = 0.0  # from before the proof began
         self._headway = (0.0, 0)  # the last tenfold t that it reached, and what was spent by then
+
+    def region(self, model: Model, metric: Metric, tolerance: Tolerance) -> Region:
+        return Region(self._x0, model, metric, tolerance)
 
     def note_decrease(self, decrease: float, model: Model, tolerance: Tolerance) -> None:
         """The centre has moved. A gain ends any attempt at a proof."""
@@ -95,7 +91,7 @@ class StoppingTest:
         progress = self.progress
         if model.is_strict and model.is_local:
             radius = self.local_radius(step, model, tolerance)
-            if self._largest_gain(step, radius, model, metric, tolerance) <= tolerance.absolute:
+            if self.region(model, metric, tolerance).is_proven(step, radius):
                 return endings.OPTIMAL
         if progress.proof_began is not None and model.is_global and self._is_exhausted():
             return endings.NO_PROOF
@@ -106,16 +102,21 @@ class StoppingTest:
             model.be_strict(True)
             return self.test(solve(ProximalTerm(step.t)), solve, model, metric, tolerance)
         self._note_attempt(step.t)
-        long, short = self._radii
-        if model.is_local:
-            long = short = self.local_radius(step, model, tolerance)
-        outcome = self._raise_t(step, long, solve, model, metric, tolerance)
+        region = self.region(model, metric, tolerance)
+        radius, shorter = self._radii_for(step, region)
+        outcome = self._raise_t(step, radius, solve, region)
         if outcome is endings.NO_PROGRESS:
-            step = solve(ProximalTerm(step.t))
-            outcome = self._raise_t(step, short, solve, model, metric, tolerance)
-        if outcome is endings.OPTIMAL and self._reductions:
-            return endings.optimal_within(self._radii[0])
-        return outcome
+            radius = shorter
+            outcome = self._raise_t(solve(ProximalTerm(step.t)), radius, solve, region)
+        return self._success(radius) if outcome is endings.OPTIMAL else outcome
+
+    def _radii_for(self, step: MasterStep, region: Region) -> tuple[float, float]:
+        if region.model.is_local:
+            return (radius := self.local_radius(step, region.model, region.tolerance)), radius
+        return self._radii
+
+    def _success(self, radius: float) -> Stop:
+        return endings.optimal_within(radius) if self._reductions else endings.OPTIMAL
 
     def _note_attempt(self, t: float) -> None:
         """The test is about to raise this t."""
@@ -136,20 +137,15 @@ class StoppingTest:
         return self._usual_t
 
     def _raise_t(
-        self,
-        step: MasterStep,
-        radius: float,
-        solve: Solve,
-        model: Model,
-        metric: Metric,
-        tolerance: Tolerance,
+        self, step: MasterStep, radius: float, solve: Solve, region: Region
     ) -> MasterStep | Stop:
         """Raise t until the certificate or the step is good enough, or rounding prevents both."""
+        tolerance = region.tolerance
         for _ in range(_MOST_RAISES):
             gap = self.curvature.gap(step.subgradient, step.error + tolerance.gap) - tolerance.gap
-            if gap <= tolerance.absolute and model.is_global:
+            if gap <= tolerance.absolute and region.model.is_global:
                 return endings.OPTIMAL
-            if self._largest_gain(step, radius, model, metric, tolerance) <= tolerance.absolute:
+            if region.is_proven(step, radius):
                 return endings.OPTIMAL
             if _is_worth_a_call(step, tolerance):
                 return step if step.converged else endings.NO_PROGRESS
@@ -162,39 +158,6 @@ class StoppingTest:
             step = solve(ProximalTerm(t))
         return endings.NO_PROGRESS
 
-    # The certified region
-
-    def _largest_gain(
-        self, step: MasterStep, radius: float, model: Model, metric: Metric, tolerance: Tolerance
-    ) -> float:
-        """The largest decrease that the aggregate cut allows within this radius and the bounds."""
-        s, x, region = step.subgradient, model.bundle.centre, model.constraints.region
-        room = np.where(s > 0, x - region.lower, region.upper - x)
-        term_sizes = model.term_sizes(step)
-        axes = radius * self.lengths(term_sizes, model, metric, tolerance)
-        slopes = np.abs(s)
-        slopes[slopes <= _CANCELLED * term_sizes] = 0.0
-        in_the_box = float(slopes @ np.minimum(axes, room))
-        return step.error + min(in_the_box, float(np.linalg.norm(slopes * axes)))
-
-    def lengths(
-        self, term_sizes: Array, model: Model, metric: Metric, tolerance: Tolerance
-    ) -> Array:
-        """Each variable's scale: its size, its travel, or the move that changes f by its size."""
-        x = model.bundle.centre
-        partials = np.maximum(metric.partials, term_sizes)
-        if model.is_local:  # the slopes from far away may be huge, and say nothing here
-            partials = np.maximum(term_sizes, _FAINT_SLOPE * np.median(metric.partials))
-        # One very steep cut, as from a bound, must not shrink the scale of a variable to nothing.
-        present = np.maximum(_MOST_STEEPER * term_sizes, tolerance.size / _LEAST_SCALE)
-        partials = np.where(term_sizes > 0, np.minimum(partials, present), partials)
-        natural = tolerance.size / np.where(partials > 0, partials, np.inf)
-        lengths = np.maximum(np.abs(x), np.abs(x - self._x0))
-        if model.known is not None and model.known.has_domain:
-            natural = np.where(partials > 0, natural, lengths.max())  # their slopes are not seen
-        lengths = np.maximum(lengths, natural)
-        return np.where(lengths > 0, lengths, lengths.max() or 1.0)
-
     def local_radius(self, step: MasterStep, model: Model, tolerance: Tolerance) -> float:
         """The radius for local cuts. It is least where the strict measure uses up the tolerance."""
         bundle, progress = model.bundle, self.progress
@@ -206,19 +169,21 @@ class StoppingTest:
 
     @property
     def _patience(self) -> float:
-        kinks = min(len(self._x0), MOST_CUTS)
-        return _LEAST_BUDGET * max(self.progress.found, kinks) + _FREE_TRIALS
+        return _LEAST_BUDGET * max(self.progress.found, self._kinks) + _FREE_TRIALS
+
+    @property
+    def _budget(self) -> float:
+        """The trials that a proof may take for one radius."""
+        return max(_PROOF_BUDGET * self.progress.found, self._patience)
 
     def _is_exhausted(self) -> bool:
         """Shrink the region of a proof that costs too much. Return whether the smallest did."""
         found, spent = self.progress.found, self.progress.spent
-        kinks = min(len(self._x0), MOST_CUTS)  # that a proof may need a cut for
-        allowed = max(_PROOF_BUDGET * found, self._patience)
         long, short = self._radii
         if long <= 1:
-            last = max(found, _CUTS_A_PROOF * kinks) + _FREE_TRIALS
-            return spent > max(self._reductions, 1) * allowed + last
-        if spent > (1 + self._reductions) * allowed:
+            last = max(found, _CUTS_A_PROOF * self._kinks) + _FREE_TRIALS
+            return spent > max(self._reductions, 1) * self._budget + last
+        if spent > (1 + self._reductions) * self._budget:
             long = max(long / _SHRINKING, 1.0)
             self._radii = (long, min(short, long))
             self._reductions += 1

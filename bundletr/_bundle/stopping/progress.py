@@ -18,6 +18,8 @@ class Progress:
         What was spent when the stopping test first had to raise t, since that gain.
     setbacks, failed_calls : int
         The signs of a stall since that gain, and the calls among them that had no finite value.
+    has_a_descent : bool or None
+        Whether a long descent was seen beyond a small region, if one was sought since that gain.
     has_restarted : bool
         Whether the metric was restarted since that gain.
     large_gain_at : int
@@ -34,11 +36,16 @@ class Progress:
         self._fall = 0.0  # since the last gain
         self.forget()
 
+    @property
+    def trials(self) -> int:
+        return self.found + self.spent
+
     def forget(self) -> None:
         """Wipe out what speaks against the present way of stepping."""
         self.proof_began: int | None = None
         self.setbacks = 0
         self.failed_calls = 0
+        self.has_a_descent: bool | None = None
         self.has_restarted = False
 
     def note_decrease(self, decrease: float, tolerance: Tolerance) -> bool:

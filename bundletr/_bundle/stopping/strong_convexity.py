@@ -25,6 +25,10 @@ class StrongConvexity:
     def __init__(self, known: Known | None) -> None:
         self._root = None if known is None else _root(known)
 
+    @property
+    def is_definite(self) -> bool:
+        return self._root is not None
+
     def gap(self, subgradient: Array, error: float) -> float:
         """Bound f(x) minus the optimum, from a certificate at a feasible x. It may be infinite."""
         root = self._root

@@ -1,0 +1,102 @@
+"""Look for a long shallow descent, before a run stops on the certificate for a small region.
+
+Such a descent runs along a valley. Its slope is hidden in the aggregate subgradient, among what is
+left of the slopes of the walls. Far from the centre the walls are steep, so cuts from there cancel
+those slopes in few calls. As in the method of Wolfe (1975), each step goes against the shortest
+convex combination of the subgradients, whatever their errors.
+
+The length of that combination is the "slope". In a valley it falls fast, and then levels off at
+that of the floor. Otherwise it goes on falling. The calls are evidence only, and give no cuts.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from bundletr._driver.solver import Record
+from bundletr._driver.status import Stop
+from subproblems import Backend, BundleStep, Multipliers, Polyhedron
+from subproblems.bundle_qp import Accuracy, Kept, KeptProducts, Models, ScaledQP, step_from
+from subproblems.linalg import Array, length
+
+from ..cuts.store import Bundle
+from ..cuts.table import BundleSize
+from ..interfaces import Kind
+from ..stopping.region import LONG_RADIUS, Region
+from .audits import evidence
+
+if TYPE_CHECKING:
+    from .run import SafeguardedRun
+
+# A "fall" is the fraction by which the slope falls in _WINDOW calls. Below _LEVEL the slope has
+# levelled off. The search goes on while the falls exceed _FAST, or shrink by the factor _FADING in
+# a window, as they do on the way to a floor. Tuned.
+_WINDOW, _LEVEL, _FAST, _FADING = 6, 0.07, 0.35, 0.8
+# The search starts from the cuts that had weight in the last _RECENT calls, and solves roughly.
+_RECENT, _QP_GAP = 10, 0.05
+
+
+class DescentSearch:
+    """Holds the subgradients as cuts without errors, and the slopes so far."""
+
+    def __init__(self, region: Region) -> None:
+        model, n = region.model, len(region.x0)
+        bundle, known = model.bundle, model.centre.subgradient - model.centre.slope
+        self._axes = n**0.5 * region.small_axes()  # so that a step of length 1 is as long as x
+        self._cone = _endless_directions(model.linear_region()[0], self._axes)
+        self._cuts = Bundle(bundle.centre, BundleSize.default(n))
+        self._products = KeptProducts()
+        self._harmless = region.tolerance.absolute / LONG_RADIUS  # a slope
+        self._slopes: list[float] = []
+        if len(bundle.component_values) == 1:
+            for j in np.flatnonzero(bundle.is_plane & (bundle.ages < _RECENT)):
+                self._add(bundle.subgradients_of(np.array([j]))[0] + known, bundle.weights[j])
+        else:
+            self._add((bundle.weights * bundle.is_plane) @ bundle.matrix + known, 1.0)
+
+    def attempt(self, run: SafeguardedRun) -> Record | Stop:
+        """Make one more call, or give the verdict and hand back to the iteration."""
+        model = run.iteration.model
+        step = self._shortest(model.backend)
+        self._slopes.append(slope := length(step.subgradient * self._axes))
+        falls = 1 - np.divide(self._slopes[_WINDOW:], self._slopes[:-_WINDOW])
+        could_gain = step.converged and slope > self._harmless
+        has_levelled_off = bool(could_gain and len(falls) and falls[-1] < _LEVEL)
+        latest = falls[-_WINDOW - 1 :]
+        is_slow = len(latest) >= _WINDOW and latest[-_WINDOW:].max() < _FAST
+        is_steady = is_slow and latest[-2:].max() > _FADING * latest.max()
+        if could_gain and not (has_levelled_off or is_steady):
+            x = model.constraints.clip(model.centre.x + step.d / slope)
+            if (point := evidence(x, run.problem)) is not None:
+                self._add(point.subgradient, 0.0)
+                return run.record(Kind.AUDIT)
+        run.iteration.stopping.progress.has_a_descent = has_levelled_off
+        run.detours.remove(self)
+        return run.step()
+
+    def _add(self, subgradient: Array, weight: float) -> None:
+        self._cuts.make_room(1)
+        self._cuts.add_cut(0, subgradient, 0.0, None)
+        self._cuts.weights[-1] = weight
+
+    def _shortest(self, backend: Backend) -> BundleStep:
+        cuts, none = self._cuts, np.zeros(len(self._cone.row_lower))
+        limits = (self._cone, self._axes, none, Accuracy(_QP_GAP, _QP_GAP * self._harmless**2))
+        kept = Kept(self._products, cuts.serials)
+        qp = ScaledQP(cuts.matrix, cuts.errors, Models(cuts.components), *limits, kept=kept)
+        step = step_from(qp, Multipliers(cuts.weights, none, 0 * self._axes), backend)
+        cuts.set_weights(step.multipliers.cuts)
+        return step
+
+
+def _endless_directions(steps: Polyhedron, far: Array) -> Polyhedron:
+    """The cone of the steps that can go on and on. A bound that is this far away counts as none."""
+    return Polyhedron(
+        steps.rows,
+        np.where(np.isfinite(steps.row_lower), 0.0, -np.inf),
+        np.where(np.isfinite(steps.row_upper), 0.0, np.inf),
+        np.where(steps.lower > -far, 0.0, -np.inf),
+        np.where(steps.upper < far, 0.0, np.inf),
+    )
