@@ -26,6 +26,7 @@ from .iteration import BundleIteration
 from .models.minorants import QuadraticMinorants
 from .models.model import Model
 from .safeguards.core_point import CorePoint
+from .safeguards.long_descent import can_be_searched
 from .safeguards.oracle_checks import OracleChecks
 from .safeguards.run import SafeguardedRun
 from .steps.bisection import Bisection
@@ -241,9 +242,8 @@ def _stopping_test(problem: Problem, metric: Metric, bisection: Bisection) -> St
     resolves_long_steps = is_a_qp and is_small and problem.objective.concave is None
     is_by_newton = known is not None and metric.kind != "full" and not problem.oracle.pencils
     curvature = StrongConvexity(known)
-    is_large = problem.n > MANY_VARIABLES and problem.oracle.models and not bisection.is_prescribed
-    has_all_slopes = problem.nonlinear is None and not (known and known.has_others)
-    takes_a_small_region = is_large and has_all_slopes and not curvature.is_definite
+    is_large = problem.n > MANY_VARIABLES and not bisection.is_prescribed
+    takes_a_small_region = is_large and can_be_searched(problem) and not curvature.is_definite
     return (SmallRegionTest if takes_a_small_region else StoppingTest)(
         problem.x0,
         _LONG_RADII if resolves_long_steps else _SHORT_RADII,

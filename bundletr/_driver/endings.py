@@ -11,7 +11,7 @@ OPTIMAL = Stop(Status.OPTIMAL, "The certificate shows the value to be within tol
 SMALL_REGION = Stop(
     Status.OPTIMAL,
     "The certificate shows that no point in a region of about the size of x is better by more than "
-    "tol. In so many variables, a proof for a larger region would take many more calls.",
+    "tol. A proof for a larger region would take many more calls.",
 )
 NO_PROOF = Stop(
     Status.STALLED,
@@ -191,12 +191,9 @@ OTHER_OBJECTIVE = "The cuts of warm_start do not fit this objective, and were no
 
 
 def optimal_within(radius: float) -> Stop:
-    region = "the size" if radius == 1 else f"{radius:,.0f} times the size"
-    return Stop(
-        Status.OPTIMAL,
-        f"The certificate shows that no point within {region} of x is better by more than tol. A "
-        "proof for a larger region would take many more calls.",
-    )
+    region = f"within {radius:,.0f} times the size of x"
+    message = f"The certificate shows that no point {region} is better by more than tol."
+    return SMALL_REGION if radius <= 1 else Stop(Status.OPTIMAL, message)
 
 
 def proven(tol: float, is_global: bool) -> str:

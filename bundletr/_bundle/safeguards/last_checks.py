@@ -20,7 +20,7 @@ from ..constraints.nonlinear_merit import NonlinearMerit
 from ..interfaces import Kind
 from . import audits, constraint_checks, stalls
 from .audits import PLAIN_OVERSHOOT
-from .long_descent import DescentSearch
+from .long_descent import DescentSearch, can_be_searched
 
 if TYPE_CHECKING:
     from .run import SafeguardedRun
@@ -206,7 +206,8 @@ def _seek_a_long_descent(run: SafeguardedRun, stop: Stop) -> Record | Stop | Non
     """Once for each gain, look beyond a small region."""
     iteration, stopping = run.iteration, run.iteration.stopping
     is_for_a_small_region = stop.message.startswith(endings.SMALL_REGION.message)
-    if not is_for_a_small_region or stopping.progress.has_a_descent is not None:
+    is_new = stopping.progress.has_a_descent is None
+    if not (is_for_a_small_region and is_new and can_be_searched(run.problem)):
         return None
     region = stopping.region(iteration.model, iteration.metric, iteration.tolerance)
     run.detours.insert(0, DescentSearch(region))

@@ -17,6 +17,7 @@ import numpy as np
 
 from bundletr._driver.solver import Record
 from bundletr._driver.status import Stop
+from bundletr._problem.problem import Problem
 from subproblems import Backend, BundleStep, Multipliers, Polyhedron
 from subproblems.bundle_qp import Accuracy, Kept, KeptProducts, Models, ScaledQP, step_from
 from subproblems.linalg import Array, length
@@ -31,11 +32,17 @@ if TYPE_CHECKING:
     from .run import SafeguardedRun
 
 # A "fall" is the fraction by which the slope falls in _WINDOW calls. Below _LEVEL the slope has
-# levelled off. The search goes on while the falls exceed _FAST, or shrink by the factor _FADING in
-# a window, as they do on the way to a floor. Tuned.
-_WINDOW, _LEVEL, _FAST, _FADING = 6, 0.07, 0.35, 0.8
+# levelled off. A valley gets there within _PATIENCE calls of its last _FAST fall. Tuned.
+_WINDOW, _LEVEL, _FAST, _PATIENCE = 4, 0.06, 0.35, 22
 # The search starts from the cuts that had weight in the last _RECENT calls, and solves roughly.
 _RECENT, _QP_GAP = 10, 0.05
+
+
+def can_be_searched(problem: Problem) -> bool:
+    """Whether a call gives the whole subgradient, and the linear constraints are the only ones."""
+    known = problem.objective.known
+    has_all_slopes = problem.nonlinear is None and not (known and known.has_others)
+    return has_all_slopes and bool(problem.oracle.models)
 
 
 class DescentSearch:
@@ -64,9 +71,7 @@ class DescentSearch:
         falls = 1 - np.divide(self._slopes[_WINDOW:], self._slopes[:-_WINDOW])
         could_gain = step.converged and slope > self._harmless
         has_levelled_off = bool(could_gain and len(falls) and falls[-1] < _LEVEL)
-        latest = falls[-_WINDOW - 1 :]
-        is_slow = len(latest) >= _WINDOW and latest[-_WINDOW:].max() < _FAST
-        is_steady = is_slow and latest[-2:].max() > _FADING * latest.max()
+        is_steady = len(falls) >= _PATIENCE and falls[-_PATIENCE:].max() < _FAST
         if could_gain and not (has_levelled_off or is_steady):
             x = model.constraints.clip(model.centre.x + step.d / slope)
             if (point := evidence(x, run.problem)) is not None:

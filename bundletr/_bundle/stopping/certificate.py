@@ -22,7 +22,7 @@ from ..interfaces import MasterStep, ProximalTerm, Solve
 from ..models.model import Model
 from ..steps.metric import Metric
 from .progress import Progress
-from .region import Region
+from .region import LONG_RADIUS, Region
 from .strong_convexity import StrongConvexity
 
 # A step is tried if it predicts this fraction of the absolute tolerance. It is below 1 so that
@@ -108,15 +108,16 @@ class StoppingTest:
         if outcome is endings.NO_PROGRESS:
             radius = shorter
             outcome = self._raise_t(solve(ProximalTerm(step.t)), radius, solve, region)
-        return self._success(radius) if outcome is endings.OPTIMAL else outcome
+        if outcome is not endings.OPTIMAL:
+            return outcome
+        if progress.has_a_descent:  # but none that matters
+            progress.has_a_descent = False
+        return endings.optimal_within(radius) if self._reductions or region.is_small else outcome
 
     def _radii_for(self, step: MasterStep, region: Region) -> tuple[float, float]:
         if region.model.is_local:
             return (radius := self.local_radius(step, region.model, region.tolerance)), radius
-        return self._radii
-
-    def _success(self, radius: float) -> Stop:
-        return endings.optimal_within(radius) if self._reductions else endings.OPTIMAL
+        return (LONG_RADIUS, LONG_RADIUS) if self.progress.has_a_descent else self._radii
 
     def _note_attempt(self, t: float) -> None:
         """The test is about to raise this t."""

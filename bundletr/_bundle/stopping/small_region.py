@@ -58,14 +58,6 @@ class SmallRegionTest(StoppingTest):
         return self._usual_t
 
     def _radii_for(self, step: MasterStep, region: Region) -> tuple[float, float]:
-        if not region.model.is_global:
-            return super()._radii_for(step, region)
         if not region.is_small:
-            return LONG_RADIUS, LONG_RADIUS
+            return super()._radii_for(step, region)
         return 1.0 if self.progress.trials >= self._long_run else LONG_RADIUS, 1.0
-
-    def _success(self, radius: float) -> Stop:
-        if radius <= 1:
-            return endings.SMALL_REGION
-        self.progress.has_a_descent = False  # none that matters
-        return endings.optimal_within(radius)
