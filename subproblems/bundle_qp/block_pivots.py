@@ -11,15 +11,15 @@ import numpy as np
 from scipy.linalg.lapack import dposv
 
 from subproblems.clock import check_time
-from subproblems.linalg import EPS, Array, Indices, Mask, excess, or_one
+from subproblems.linalg import EPS, Array, Indices, Mask, excess
 
 from .gram import NO_MODEL, ActiveFactor, Products
 from .standard import Answer, StandardQP
 
 _REFINEMENTS = 3  # rounds with residuals from the rows
 # A cut enters if it lies above the active ones by this fraction of its model's part of the gap.
-# Cuts that only tie with them are often dependent, and would stay.
-_WORTH_ENTERING = 0.5
+# Cuts that only tie with them are often dependent, and would stay. Up to _ENTERING go in at once.
+_WORTH_ENTERING, _ENTERING = 0.25, 8
 _REACH = 100.0  # the factor by which refinement can beat the rounding of the Gram matrix
 
 
@@ -122,12 +122,13 @@ class _Pivots:
         return False
 
     def _highest_cuts(self, heights: Array) -> Indices:
-        """The cuts to enter: one per model, if above its active cuts. More would mostly leave."""
+        """The cuts to enter: a few, or as many as there are models. More would mostly leave."""
         models, weights = self._qp.models, self.y[: len(heights)]
-        above = np.where(weights == 0, models.centred(heights, weights), 0.0)
-        above[above < _WORTH_ENTERING * self._gap / models.count] = 0.0
-        chosen = models.least(-above / or_one(self._qp.norms[: len(heights)]))
-        return chosen[above[chosen] > 0]
+        above = models.centred(heights, weights)
+        least = max(_WORTH_ENTERING * self._gap, self._allowance / 4) / models.count
+        high = ((above > least) & (weights == 0)).nonzero()[0]
+        order = np.argsort(self._qp.norms[high] / above[high])
+        return high[order[: max(_ENTERING, models.count)]]
 
     def _missed_rows(self) -> Indices:
         qp, k = self._qp, self._qp.cuts
