@@ -20,7 +20,7 @@ DESCENT = 0.1
 # cut says little about f near the centre. Tuned.
 LARGE_ERROR = 3.0
 # In many variables, a proof is in sight once its slope term is within this many tolerances. Tuned.
-IN_SIGHT = 10.0
+IN_SIGHT = 20.0
 
 
 class Kind(StrEnum):
@@ -128,3 +128,8 @@ class Trial(NamedTuple):
     is_refinable: bool  # whether enough null steps would make the model exact at this step
     is_rejected: bool  # whether y must not become the centre, whatever its merit
     slope_term: float  # that of the step
+
+    @property
+    def is_in_sight(self) -> bool:
+        """Whether a proof for a small region is."""
+        return 0 < self.slope_term < IN_SIGHT * self.tolerance

@@ -32,7 +32,7 @@ class Constraints:
         rows, row_lower, row_upper, self._row_counts = read_constraints(constraints, len(lower))
         self._places = list(constraints)
         self.has_rows = len(row_lower) > 0
-        self._has_bounds = bounds is not None
+        self.has_bounds = bounds is not None
         self.stated = Polyhedron(rows, row_lower, row_upper, lower, upper)
         self._factors = self.row_norms = np.zeros(0)
         if self.has_rows:
@@ -92,7 +92,7 @@ class Constraints:
         """The steps from x that remove the fraction `beta` of each violation (IV.1.7.b)."""
         region = self.region
         lower, upper = region.row_lower, region.row_upper
-        if not (self.has_rows or self._has_bounds):
+        if not (self.has_rows or self.has_bounds):
             return region
         if self.has_rows:
             values, is_equality = region.rows @ x, lower == upper
@@ -103,7 +103,7 @@ class Constraints:
 
     def arrive(self, x: Array, d: Array, bound_multipliers: Array) -> Array:
         """``x + d`` within the bounds, snapped to each active bound that it misses by rounding."""
-        if not self._has_bounds:
+        if not self.has_bounds:
             return x + d
         end = self.clip(x + d)
         if not np.count_nonzero(bound_multipliers):

@@ -11,7 +11,6 @@ from bundletr._problem.tolerance import Tolerance
 
 from ..interfaces import (
     DESCENT,
-    IN_SIGHT,
     LARGE_ERROR,
     Kind,
     MasterStep,
@@ -43,7 +42,7 @@ _MANY_NULL_STEPS, _FEW_NULL_STEPS, _EARLY_TRIALS = 10, 3, 60
 _LONG_WAIT, _LEAST_DESCENT = 20, 1e-4
 # In many variables, the certificate's slope term is to be between these fractions of the predicted
 # decrease, so that the proof comes with the value. A null step moves t that way by _NUDGE. Tuned.
-_LEAST_SLOPE_TERM, _MOST_SLOPE_TERM, _NUDGE = 0.2, 0.5, 1.03
+_LEAST_SLOPE_TERM, _MOST_SLOPE_TERM, _NUDGE = 0.2, 0.45, 1.01
 # The radius for β grows by this factor at the first serious step, by its square at the second, and
 # so on. A far start then becomes feasible in a few steps.
 _WIDENING = 10.0
@@ -141,9 +140,8 @@ class Bisection:
 
         # After a long wait, or near the end, even a small gain moves the centre. For t it remains a
         # null step.
-        is_in_sight = 0 < trial.slope_term < IN_SIGHT * trial.tolerance
-        is_overdue = self._null_steps >= _LONG_WAIT or is_in_sight
-        if kind is Kind.NULL and self._is_impatient and is_overdue:
+        is_weak = kind is Kind.NULL and self._is_impatient
+        if is_weak and (self._null_steps >= _LONG_WAIT or trial.is_in_sight):
             has_gained = trial.actual >= self._least_descent * trial.predicted
             return Kind.SERIOUS if has_gained and not trial.is_rejected else kind
         return kind
@@ -197,9 +195,10 @@ class Bisection:
     def _outruns_the_model(self, kind: Kind, trial: Trial) -> bool:
         """Whether f has fallen by more than an earlier, like step predicted: t is too small.
 
-        With a large t, the predicted decrease is about all that is left to gain.
+        With a large t, the predicted decrease is about all that is left to gain. Once the proof is
+        in sight, `_nudge` raises t instead.
         """
-        if trial.fraction < 1 or kind in (Kind.LONGER, Kind.SHORTER):
+        if trial.is_in_sight or trial.fraction < 1 or kind in (Kind.LONGER, Kind.SHORTER):
             return False
         if self._unforeseen > 0 or not self._foreseen / 4 < trial.predicted < 2 * self._foreseen:
             self._foreseen = trial.predicted
@@ -246,7 +245,7 @@ def _nudge(trial: Trial) -> float:
     if trial.slope_term < _LEAST_SLOPE_TERM * trial.predicted:
         return 1 / _NUDGE
     is_too_large = _MOST_SLOPE_TERM * trial.predicted < trial.slope_term
-    return _NUDGE if is_too_large and trial.slope_term < IN_SIGHT * trial.tolerance else 1.0
+    return _NUDGE if is_too_large and trial.is_in_sight else 1.0
 
 
 def _fitted_factor(trial: Trial) -> float:

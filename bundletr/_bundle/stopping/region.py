@@ -100,6 +100,8 @@ class Region:
 
     def _largest(self, s: Array, axes: Array) -> float:
         """A bound on ``-s @ d`` for steps d within the bounds and the ellipsoid with these axes."""
+        if not self.model.constraints.has_bounds:
+            return length(s * axes)
         x, bounds = self.model.bundle.centre, self.model.constraints.region
         room, slopes = np.where(s > 0, x - bounds.lower, bounds.upper - x), np.abs(s)
         gains = slopes * axes

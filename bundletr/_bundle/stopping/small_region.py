@@ -5,7 +5,6 @@ for it. Before such a run stops, `safeguards.long_descent` looks beyond the regi
 """
 
 import math
-from dataclasses import replace
 
 from bundletr._driver import endings
 from bundletr._driver.status import Stop
@@ -30,7 +29,7 @@ class SmallRegionTest(StoppingTest):
     def region(self, model: Model, metric: Metric, tolerance: Tolerance) -> Region:
         """The region is small, unless a descent has been seen beyond it."""
         is_small = model.is_global and not self.progress.has_a_descent
-        return replace(super().region(model, metric, tolerance), is_small=is_small)
+        return Region(self._x0, model, metric, tolerance, is_small)
 
     def test(
         self, step: MasterStep, solve: Solve, model: Model, metric: Metric, tolerance: Tolerance
