@@ -20,6 +20,9 @@ from .standard import Answer, StandardQP
 from .wide import with_columns
 
 _MOST_STEPS = 60
+# A whole step needs no line search if it gains this fraction of what its first slope promises. On
+# one face it would gain half.
+_ENOUGH = 0.4
 _SHORT_STEP = 0.01  # a fraction of Newton's step
 # A working set has at most _FEW_FREE variables, and up to _JOINING join it at once. Tuned.
 _FEW_FREE, _JOINING = 400, 30
@@ -42,6 +45,13 @@ class Box(NamedTuple):
 class _Dual(NamedTuple):
     y: Array
     unclipped: Array  # -y @ rows
+    z: Array  # the step that y gives
+    value: float
+
+    @classmethod
+    def at(cls, y: Array, unclipped: Array, qp: StandardQP, box: Box) -> "_Dual":
+        z = box.clip(unclipped)
+        return cls(y, unclipped, z, float(z.dot(z) / 2 - z.dot(unclipped)) - qp.support(y))
 
 
 def solve_in_box(qp: StandardQP, box: Box, start: Array, backend: Backend) -> tuple[Answer, Array]:
@@ -50,18 +60,21 @@ def solve_in_box(qp: StandardQP, box: Box, start: Array, backend: Backend) -> tu
     Faces are solved on the rows' kept products for as long as that works. A face that comes twice
     needs more digits than those have, and a very short step shows that the QP is nearly an LP.
     """
-    dual, last_free, length = _Dual(start, -(start @ qp.rows)), np.zeros(0, dtype=bool), 1.0
+    dual, last_free, length = (
+        _Dual.at(start, -(start @ qp.rows), qp, box),
+        np.zeros(0, dtype=bool),
+        1.0,
+    )
     for _ in range(_MOST_STEPS):
-        z = box.clip(dual.unclipped)
-        values = qp.rows @ z
-        if (answer := _checked(qp, box, z, dual, values)).converged:
+        values = qp.rows @ dual.z
+        if (answer := qp.check(dual.z, dual.y, dual.value, values)).converged:
             return answer, dual.unclipped
-        free = box.is_inside(z)
+        free = box.is_inside(dual.z)
         is_stuck = length < _SHORT_STEP or np.array_equal(free, last_free)
         if is_stuck or (y := _on_kept_products(qp, free, values, dual.y)) is None:
             break
         last_free = free
-        dual, length = _line_search(qp, box, dual, _Dual(y, -(y @ qp.rows)))
+        dual, length = _line_search(qp, box, dual, _Dual.at(y, -(y @ qp.rows), qp, box))
     return _on_the_rows(qp, box, dual, backend)
 
 
@@ -71,28 +84,27 @@ def _on_the_rows(qp: StandardQP, box: Box, dual: _Dual, backend: Backend) -> tup
     A face of few variables takes their bounds as rows. It is then a working set: the variables that
     pull hardest at their bounds join it, and none leaves.
     """
-    z = box.clip(dual.unclipped)
-    free = box.is_inside(z)
+    z, free = dual.z.copy(), box.is_inside(dual.z)
     for _ in range(_MOST_STEPS):
         face, start = _face(qp, z, free, dual.y), dual.y
         if is_a_working_set := np.count_nonzero(free) <= _FEW_FREE:
             face = _with_bounds(face, box.lower[free], box.upper[free])
-            start = np.append(start, (dual.unclipped - box.clip(dual.unclipped))[free])
+            start = np.append(start, (dual.unclipped - dual.z)[free])
         newton = solve_dense(face, start, backend)
         z[free], y = newton.z[: np.count_nonzero(free)], newton.y[: len(dual.y)]
-        z, target = box.clip(z), _Dual(y, -(y @ qp.rows))
-        if (answer := _checked(qp, box, z, target, qp.rows @ z)).converged:
+        z, target = box.clip(z), _Dual.at(y, -(y @ qp.rows), qp, box)
+        if (answer := qp.check(z, y, target.value)).converged:
             return answer, target.unclipped
         dual, length = _line_search(qp, box, dual, target)
-        pulls = np.where(free, 0.0, np.abs(box.clip(target.unclipped) - z))
+        pulls = np.where(free, 0.0, np.abs(target.z - z))
         if is_a_working_set and pulls.any():
             free = free | (pulls > np.sort(pulls)[-_JOINING:][0])
         elif not length:
             break
         else:
-            z = box.clip(dual.unclipped)
+            z = dual.z.copy()
             free = box.is_inside(z) | (free & is_a_working_set)
-    return Answer(box.clip(dual.unclipped), dual.y, False), dual.unclipped
+    return Answer(dual.z, dual.y, False), dual.unclipped
 
 
 def _with_bounds(qp: StandardQP, lower: Array, upper: Array) -> StandardQP:
@@ -104,12 +116,6 @@ def _with_bounds(qp: StandardQP, lower: Array, upper: Array) -> StandardQP:
         upper=np.append(qp.upper, upper),
         leeway=np.append(qp.leeway, np.zeros(len(lower))),
     )
-
-
-def _checked(qp: StandardQP, box: Box, z: Array, dual: _Dual, values: Array) -> Answer:
-    best = box.clip(dual.unclipped)
-    dual_value = float(best.dot(best / 2 - dual.unclipped)) - qp.support(dual.y)
-    return qp.check(z, dual.y, dual_value, values)
 
 
 def _on_kept_products(qp: StandardQP, free: Mask, values: Array, y: Array) -> Array | None:
@@ -149,7 +155,7 @@ def _line_search(qp: StandardQP, box: Box, dual: _Dual, target: _Dual) -> tuple[
         z = box.clip(dual.unclipped + length * direction)
         return float(direction @ z + move @ pressed_limits(side, qp.lower, qp.upper))
 
-    length = minimize_on_segment(slope, rtol=1e-3)
-    if length == 1:
-        return target, length
-    return _Dual(y + length * move, dual.unclipped + length * direction), length
+    is_good_enough = target.value - dual.value > _ENOUGH * abs(slope(0.0))
+    if is_good_enough or (length := minimize_on_segment(slope, rtol=1e-3)) == 1:
+        return target, 1.0
+    return _Dual.at(y + length * move, dual.unclipped + length * direction, qp, box), length

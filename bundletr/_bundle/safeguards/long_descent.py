@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 # A "fall" is the fraction by which the slope falls in _WINDOW calls. Below _LEVEL the slope has
 # levelled off. A valley gets there within _PATIENCE calls of its last _FAST fall. Tuned.
 _WINDOW, _LEVEL, _FAST, _PATIENCE = 4, 0.06, 0.35, 22
-# The search starts from the cuts that had weight in the last _RECENT calls, and solves roughly.
+# The search uses the cuts that had weight in the last _RECENT calls, and solves its QPs roughly.
 _RECENT, _QP_GAP = 10, 0.05
 
 
@@ -50,18 +50,15 @@ class DescentSearch:
 
     def __init__(self, region: Region) -> None:
         model, n = region.model, len(region.x0)
-        bundle, known = model.bundle, model.centre.subgradient - model.centre.slope
+        bundle = model.bundle
         self._axes = n**0.5 * region.small_axes()  # so that a step of length 1 is as long as x
         self._cone = _endless_directions(model.linear_region()[0], self._axes)
         self._cuts = Bundle(bundle.centre, BundleSize.default(n))
         self._products = KeptProducts()
         self._harmless = region.tolerance.absolute / LONG_RADIUS  # a slope
         self._slopes: list[float] = []
-        if len(bundle.component_values) == 1:
-            for j in np.flatnonzero(bundle.is_plane & (bundle.ages < _RECENT)):
-                self._add(bundle.subgradients_of(np.array([j]))[0] + known, bundle.weights[j])
-        else:
-            self._add((bundle.weights * bundle.is_plane) @ bundle.matrix + known, 1.0)
+        self._known = model.centre.subgradient - model.centre.slope  # the known terms' slope
+        self._add((bundle.weights * bundle.is_plane) @ bundle.matrix + self._known, 1.0)
 
     def attempt(self, run: SafeguardedRun) -> Record | Stop:
         """Make one more call, or give the verdict and hand back to the iteration."""
@@ -76,10 +73,18 @@ class DescentSearch:
             x = model.constraints.clip(model.centre.x + step.d / slope)
             if (point := evidence(x, run.problem)) is not None:
                 self._add(point.subgradient, 0.0)
+                if len(self._slopes) == 2:  # under bounds, the first call is often enough
+                    self._add_the_recent_cuts(model.bundle)
                 return run.record(Kind.AUDIT)
         run.iteration.stopping.progress.has_a_descent = has_levelled_off
         run.detours.remove(self)
         return run.step()
+
+    def _add_the_recent_cuts(self, bundle: Bundle) -> None:
+        """They save a third of the calls. Those of a sum are not subgradients of the whole."""
+        is_recent = bundle.is_plane & (bundle.ages < _RECENT)
+        for j in np.flatnonzero(is_recent) if len(bundle.component_values) == 1 else ():
+            self._add(bundle.subgradients_of(np.array([j]))[0] + self._known, 0.0)
 
     def _add(self, subgradient: Array, weight: float) -> None:
         self._cuts.make_room(1)
