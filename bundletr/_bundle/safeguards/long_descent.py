@@ -32,7 +32,8 @@ if TYPE_CHECKING:
     from .run import SafeguardedRun
 
 # A "fall" is the fraction by which the slope falls in _WINDOW calls. Below _LEVEL the slope has
-# levelled off. A valley gets there within _PATIENCE calls of its last _FAST fall. Tuned.
+# levelled off. A valley gets there within _PATIENCE calls of its last _FAST fall, or three
+# times the calls before that one. Tuned.
 _WINDOW, _LEVEL, _FAST, _PATIENCE = 4, 0.06, 0.35, 22
 # The search uses the cuts that had weight in the last _RECENT calls, and solves its QPs roughly.
 _RECENT, _QP_GAP = 10, 0.05
@@ -55,7 +56,7 @@ class DescentSearch:
         self._cone = _endless_directions(model.linear_region()[0], self._axes)
         self._cuts = Bundle(bundle.centre, BundleSize.default(n))
         self._products = KeptProducts()
-        self._harmless = region.tolerance.absolute / LONG_RADIUS  # a slope
+        self._harmless = region.allowed / LONG_RADIUS  # a slope
         self._slopes: list[float] = []
         self._known = model.centre.subgradient - model.centre.slope  # the known terms' slope
         self._add((bundle.weights * bundle.is_plane) @ bundle.matrix + self._known, 1.0)
@@ -68,7 +69,8 @@ class DescentSearch:
         falls = 1 - np.divide(self._slopes[_WINDOW:], self._slopes[:-_WINDOW])
         could_gain = step.converged and slope > self._harmless
         has_levelled_off = bool(could_gain and len(falls) and falls[-1] < _LEVEL)
-        is_steady = len(falls) >= _PATIENCE and falls[-_PATIENCE:].max() < _FAST
+        patience = max(_PATIENCE, 3 * len(falls) // 4)
+        is_steady = len(falls) >= patience and falls[-patience:].max() < _FAST
         if could_gain and not (has_levelled_off or is_steady):
             x = model.constraints.clip(model.centre.x + step.d / slope)
             if (point := evidence(x, run.problem)) is not None:
