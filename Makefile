@@ -44,6 +44,7 @@ bench: $(VENV)/.bench
 	$(BIN)/python benchmarks/sums.py
 	$(BIN)/python benchmarks/lasso.py
 	$(BIN)/python benchmarks/terms.py
+	$(BIN)/python benchmarks/without_factors.py
 	$(BIN)/python benchmarks/eigenvalues.py
 	$(BIN)/python benchmarks/decomposition.py
 	$(BIN)/python benchmarks/inexact.py

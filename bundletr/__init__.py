@@ -48,9 +48,10 @@ from ._problem.terms.cvxpy_term import CvxpyTerm
 from ._problem.terms.eigenvalues import MaxEigenvalue
 from ._problem.terms.folded import MCP, SCAD
 from ._problem.terms.losses import Hinge, Huber, Logistic, Pinball
-from ._problem.terms.norms import L1, GroupL2, Norm, TotalVariation
+from ._problem.terms.norms import L1, GroupL2, Norm
 from ._problem.terms.prox_term import ProxTerm
 from ._problem.terms.quadratics import Quadratic, SquaredLoss
+from ._problem.terms.total_variation import TotalVariation
 
 __version__ = "0.2.0"
 

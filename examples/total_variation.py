@@ -10,7 +10,6 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import sparse
 
 import bundletr as bt
 
@@ -19,7 +18,7 @@ image = 0.9 * (np.hypot(rows + 0.2, columns + 0.3) < 0.5)
 image[55:85, 40:88] = 0.5
 noisy = image + 0.25 * np.random.default_rng(0).normal(size=image.shape)
 
-fit = bt.SquaredLoss(sparse.eye_array(image.size), noisy.ravel())
+fit = bt.SquaredLoss(1, noisy)
 result = bt.minimize(fit + bt.TotalVariation(0.3), noisy)
 
 print(result.status, "with", len(np.unique(result.x)), "flat pieces")

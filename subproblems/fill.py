@@ -51,7 +51,7 @@ def factor_costs_at_most(matrix: Matrix, operations: float) -> bool:
     graph = sparse.csr_array(matrix.T if matrix.format == "csc" else matrix, dtype=bool, copy=True)
     n = graph.shape[0]
     band = np.max(np.repeat(np.arange(n), np.diff(graph.indptr)) - graph.indices, initial=0)
-    if min(n * float(band) ** 2, _by_dissection(n, float(band))) <= operations:
+    if cost_of_a_band(n, float(band)) <= operations:
         return True
     for order in _orderings(graph):
         in_order = widest = 0.0
@@ -64,6 +64,11 @@ def factor_costs_at_most(matrix: Matrix, operations: float) -> bool:
             if spent + left**3 / 3 <= operations:  # even if the rest is dense
                 return True
     return False
+
+
+def cost_of_a_band(n: int, band: float) -> float:
+    """The most that a factor costs, if no entry is further than this from the diagonal."""
+    return min(n * band**2, _by_dissection(n, band))
 
 
 def _by_dissection(n: int, front: float) -> float:

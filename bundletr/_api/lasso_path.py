@@ -9,6 +9,7 @@ from scipy.optimize import OptimizeResult
 
 from bundletr._driver.status import Status
 from bundletr._problem.inputs import require_count, require_memory, require_number
+from bundletr._problem.terms.arguments import is_number
 from bundletr._problem.terms.norms import L1, checked_weights
 from bundletr._problem.terms.quadratics import SquaredLoss
 from subproblems.linalg import Array
@@ -87,7 +88,7 @@ def lasso_path(
            [ 2.5, -0.5]])
     """
     loss = SquaredLoss(A, b)
-    x = np.zeros(loss._loss.matrix.shape[1])
+    x = np.zeros(np.size(b) if is_number(A) else np.shape(A)[1])
     weights = _weights(weights, loss, x, count, ratio)
     require_memory(
         len(weights) * len(x), f"a path of {len(weights)} solutions", "use fewer weights"

@@ -20,12 +20,12 @@ from subproblems.backends import as_backend
 from subproblems.linalg import Array
 from subproblems.splitting import Proof, Split, finished, proof_of
 
-from .by_structure import engines_for
+from .by_structure import FEW_STEPS, engines_for, has_had_its_share
 
 _RADIUS = 1e3  # the radius of the certified region, relative to each variable's length scale
 _CLOSER = 0.7  # the factor by which the gap must fall to count as progress
 # The iterations that each method may go without progress.
-_PATIENCE = {"newton": 8, "multipliers": 12, "interior": 12, "admm": 30, "gradient": 100}
+_PATIENCE = {"newton": 8, "multipliers": 12, "interior": 12, "admm": 30, "gradient": 100, "dual": 9}
 # The same once the gap meets the tolerance with its floor. If the optimal value is 0, no gap is
 # ever small relative to it alone.
 _PATIENCE_AT_THE_FLOOR = 2
@@ -77,6 +77,7 @@ class SplittingSteps:
         self._nearby: Proof | None = None
         self._lower_bound = self._bound_nearby = -math.inf  # without the objective's constant
         self._mark, self._idle_rounds = math.inf, 0
+        self._steps, self._next_review = 0, FEW_STEPS  # of the present method
 
     def start(self) -> Stop | None:
         problem = self._problem
@@ -103,19 +104,28 @@ class SplittingSteps:
             return endings.BY_THE_GAP if tolerance.is_within_reach else endings.ROUNDING
         if self._gap(self._bound_nearby) <= target:
             return _BY_THE_RESIDUAL if tolerance.is_within_reach else endings.ROUNDING
-        if has_stalled:
+        if has_stalled or self._gives_way():
             if len(self._engines) == 1:
                 return _STALLED
             del self._engines[0]
             self._mark, self._idle_rounds = math.inf, 0
+            self._steps, self._next_review = 0, FEW_STEPS
         kind, engine = self._engines[0]
         t, (self._iterate, inner) = engine.step_size, engine.advance(self._split, self._iterate)
+        self._steps += inner
         if not np.isfinite(self._iterate.x).all():
             return _STALLED
         x, value = self._evaluate()
         gap = self._prove()
         row = dict(zip(self.columns, (t, kind, gap, inner), strict=True))
         return Record(x, value, row, residual=gap)
+
+    def _gives_way(self) -> bool:
+        """Whether a method is to hand over though it still gains. It is asked ever less often."""
+        if self._steps < self._next_review:
+            return False
+        self._next_review = 2 * self._steps
+        return has_had_its_share(self._engines[0][0], self._split, self._steps)
 
     def _evaluate(self) -> tuple[Array, float]:
         """Finish the iterate, project it, and evaluate it. Return the point and its value.

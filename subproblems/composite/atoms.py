@@ -72,6 +72,10 @@ class Atom(ABC):
         z = self.prox(v, step)
         return z, (v - z) / step
 
+    def to_slope(self, u: Array, step: Steps, weight: float) -> None:
+        """Overwrite u by the subgradient at the prox of ``weight * step * u``, for that step."""
+        u[:] = self.prox_and_slope(weight * step * u, weight * step)[1]
+
     def has(self, *methods: str) -> bool:
         return all(getattr(type(self), name) is not getattr(Atom, name) for name in methods)
 
@@ -128,6 +132,11 @@ class Kinked(Atom):
         is_beyond = (slope == self.right) | (slope == -self.left)
         return np.where(is_beyond, v - step * slope, self.at), slope
 
+    def to_slope(self, u: Array, step: Steps, weight: float) -> None:
+        if self.at:
+            u -= self.at / (weight * step)
+        np.clip(u, -self.left, self.right, out=u)
+
     def subgradient(self, z: Array) -> Array:
         return self.right * (z > self.at) - self.left * (z < self.at) + 0.0
 
@@ -182,7 +191,7 @@ class Within(Atom):
 
 
 class Smooth1D(Atom):
-    """A sum of smooth functions of one entry each."""
+    """A sum of smooth functions of one entry each, with positive `weights`."""
 
     is_separable = True
 
@@ -200,44 +209,53 @@ class HuberLoss(Smooth1D):
     """Huber's loss. With an infinite `delta` it is half the sum of squares."""
 
     delta: Array | float
+    weights: Array | float = 1.0
 
     @property
     def slope_size(self) -> Array | float:
-        return np.where(np.isfinite(self.delta), self.delta, 0.0)
+        return self.weights * np.where(np.isfinite(self.delta), self.delta, 0.0)
 
     def value(self, z: Array) -> float:
         slope = self.subgradient(z)
-        return float(slope @ (z - slope / 2))
+        return float(slope @ (z - slope / (2 * self.weights)))
 
     def prox(self, v: Array, step: Steps) -> Array:
-        return v - step * self.subgradient(v / (1 + step))
+        return v - step * self.subgradient(v / (1 + step * self.weights))
 
     def subgradient(self, z: Array) -> Array:
-        return np.minimum(np.maximum(z, -self.delta), self.delta)
+        return self.weights * np.minimum(np.maximum(z, -self.delta), self.delta)
 
     def curvature(self, z: Array) -> Array:
-        return (np.abs(z) <= self.delta).astype(float)
+        return np.where(np.abs(z) <= self.delta, self.weights, 0.0)
 
     def conjugate(self, y: Array) -> float:
-        return float(y @ y) / 2
+        return float(y @ (y / self.weights)) / 2
 
     def conic(self, z: Any) -> Any:
         import cvxpy as cp
 
         if np.all(np.isinf(self.delta)):
-            return cp.sum_squares(z) / 2
-        return cp.sum(cp.multiply(self.delta**2 / 2, cp.huber(cp.multiply(1 / self.delta, z))))
+            return cp.sum_squares(cp.multiply(np.sqrt(self.weights), z)) / 2
+        each = cp.huber(cp.multiply(1 / self.delta, z))
+        return cp.sum(cp.multiply(self.weights * self.delta**2 / 2, each))
 
 
+@dataclass(frozen=True)
 class LogisticLoss(Smooth1D):
+    weights: Array | float = 1.0
     is_strictly_convex = True
 
+    @property
+    def slope_size(self) -> Array | float:
+        return self.weights
+
     def value(self, z: Array) -> float:
-        return -float(special.log_expit(z).sum())
+        return -float(np.sum(self.weights * special.log_expit(z)))
 
     def prox(self, v: Array, step: Steps) -> Array:
         """By Newton's method, which cannot overshoot from 0 or from the root's near side."""
-        z = np.where(v + step / 2 > 0, np.maximum(v, 0.0), np.minimum(v + step, 0.0))
+        reach = step * self.weights
+        z = np.where(v + reach / 2 > 0, np.maximum(v, 0.0), np.minimum(v + reach, 0.0))
         for _ in range(800):
             move = (v - z - step * self.subgradient(z)) / (1 + step * self.curvature(z))
             z = z + move
@@ -246,20 +264,21 @@ class LogisticLoss(Smooth1D):
         return z
 
     def subgradient(self, z: Array) -> Array:
-        return -special.expit(-z)
+        return -self.weights * special.expit(-z)
 
     def curvature(self, z: Array) -> Array:
         smaller = special.expit(-np.abs(z))
-        return smaller * (1 - smaller)
+        return self.weights * smaller * (1 - smaller)
 
     def conjugate(self, y: Array) -> float:
-        chances = np.clip(-y, 0.0, 1.0)
-        return -float(np.sum(special.entr(chances) - special.xlog1py(1 - chances, -chances)))
+        chances = np.clip(-y / self.weights, 0.0, 1.0)
+        entropies = special.entr(chances) - special.xlog1py(1 - chances, -chances)
+        return -float(np.sum(self.weights * entropies))
 
     def conic(self, z: Any) -> Any:
         import cvxpy as cp
 
-        return cp.sum(cp.logistic(-z))
+        return cp.sum(cp.multiply(self.weights, cp.logistic(-z)))
 
 
 @dataclass(frozen=True)
@@ -283,6 +302,9 @@ class Groups(Atom):
         fractions = self._shrinking(v, step)
         return v * (1 - fractions), v * fractions / step
 
+    def to_slope(self, u: Array, step: Steps, weight: float) -> None:
+        u *= self._shrinking(u, 1.0)
+
     def _shrinking(self, v: Array, step: Steps) -> Array:
         limits = step * self.norms.group_weights
         return (limits / or_one(np.maximum(self.norms.group_norms(v), limits)))[self.norms.labels]
@@ -297,6 +319,9 @@ class Groups(Atom):
         flat = sparse.csr_array(entries, (len(v), len(norms.group_weights)))
         return Stiffness(fractions, flat[:, 1:])
 
+    def conjugate(self, y: Array) -> float:
+        return 0.0
+
     def dual_norm(self, y: Array) -> float:
         sizes = self.norms.group_norms(y)
         return math.inf if sizes[0] else float(np.max(sizes[1:] / self.norms.group_weights[1:]))
@@ -308,7 +333,13 @@ class Groups(Atom):
         import cvxpy as cp
 
         labels, weights = self.norms.labels, self.norms.group_weights
-        return sum(weights[k] * cp.norm(z[labels == k]) for k in range(1, len(weights)))
+        sizes, order, total = np.bincount(labels), np.argsort(labels, kind="stable"), 0
+        firsts = np.cumsum(sizes) - sizes
+        for size in np.unique(sizes[1:]):  # groups of one size make one expression
+            chosen = 1 + np.flatnonzero(sizes[1:] == size)
+            members = order[firsts[chosen, None] + np.arange(size)]
+            total = total + weights[chosen] @ cp.norm(z[members], axis=1)
+        return total
 
 
 @dataclass(frozen=True)

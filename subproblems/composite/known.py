@@ -191,6 +191,8 @@ def _quadratics_of(smooth: Smooth, inner: AffineMap) -> Known:
     squares = [(AffineMap(loss.matrix, loss.target), loss.weight) for loss in smooth.losses]
     if inner.picked is not None:
         ridge = inner.pull(smooth.ridge)
+    elif np.ptp(smooth.ridge) == 0 < smooth.ridge[0]:  # with no copy of the matrix
+        squares.append((AffineMap.identity(len(smooth.ridge)), smooth.ridge[0]))
     elif smooth.ridge.any():
         roots = sparse.diags_array(np.sqrt(smooth.ridge), format="csr")
         squares.append((AffineMap(roots, 0 * smooth.ridge), 1.0))

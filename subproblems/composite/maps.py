@@ -14,7 +14,7 @@ from subproblems.clock import check_time
 from subproblems.linalg import Array, Indices, Matrix, in_batches, row_norms
 from subproblems.memory import require_memory
 
-_PROBES = 16  # products with random vectors, which give an operator's sizes to about a fifth
+_PROBES = 8  # products with random vectors, which give an operator's sizes to about a quarter
 # Up to this many columns, an operator is written out without its transpose, which may be inexact.
 _FEW_COLUMNS = 4000
 
@@ -150,5 +150,5 @@ def _has_transpose(operator: LinearOperator) -> bool:
 
 
 def _typical(product: Any, size: int) -> Array:
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, size))
+    signs = np.sign(np.random.default_rng(0).random((_PROBES, size)) - 0.5)
     return row_norms(np.array([product(v) for v in signs]).T) / _PROBES**0.5

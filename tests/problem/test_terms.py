@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 from helpers import assert_optimal, distance
 from scipy import sparse
-from scipy.sparse.linalg import aslinearoperator
 
 import bundletr as bt
 
@@ -190,7 +189,7 @@ def solve(term, **options):
             "not fit its value",
         ),
         (lambda: solve(bt.ProxTerm(np.sum, lambda x, t: x - 1)), "not fit its value"),
-        (lambda: bt.SquaredLoss(aslinearoperator(A), B), "dense or sparse matrix"),
+        (lambda: bt.SquaredLoss(object(), B), "dense or sparse matrix"),
         (lambda: bt.SquaredLoss(A, np.ma.masked_less(B, 0)), "b has masked entries"),
         (lambda: bt.ProxTerm(np.sum, None), "prox is None"),
         (lambda: solve(distance + bt.ProxTerm(np.sum, lambda x, step: x[:2])), "point from prox"),

@@ -18,7 +18,7 @@ from bundletr._problem.oracle import check_callables, takes_accuracy, warn
 from subproblems.composite import Known
 from subproblems.linalg import Array
 
-from .arguments import Argument, Product, Selection, Through
+from .arguments import Argument, Selection, Through, product
 
 
 class Term:
@@ -91,9 +91,9 @@ class Term:
 
         Parameters
         ----------
-        A : array_like, sparse matrix or LinearOperator, shape (m, n)
+        A : array_like, sparse matrix or LinearOperator, shape (m, n), or float
             The matrix. A float64 array, CSR or CSC matrix is used without a copy, and a sparse
-            matrix stays sparse.
+            matrix stays sparse. A number stands for that multiple of the identity.
         b : float or array_like of shape (m,), optional
             The vector to subtract, zero by default.
 
@@ -108,7 +108,7 @@ class Term:
         >>> L1().of([[1, -1]], 3)([5.0, 1.0])
         (1.0, array([ 1., -1.]))
         """
-        return self._at(Product(A, b))
+        return self._at(product(A, b), "Pass b.ravel() if you mean that.")
 
     def on(self, index: Any, *, keep_shape: bool = False) -> Sum:
         """Apply the term to only the variables ``x.ravel()[index]``.
@@ -134,16 +134,13 @@ class Term:
         >>> L1().on([0, 2])([1.0, 5.0, -2.0])
         (3.0, array([ 1.,  0., -1.]))
         """
-        selection = Selection(index, keep_shape)
-        for _, term in self._parts():
-            if selection.is_flattened and isinstance(term, Term) and term._depends_on_the_shape:
-                warn(
-                    f"{term!r}.on gets an index with several axes, but sees a flat vector. Pass "
-                    "keep_shape=True for the shape of the index, or else pass index.ravel()."
-                )
-        return self._at(selection)
+        advice = "Pass keep_shape=True for the shape of the index, or else pass index.ravel()."
+        return self._at(Selection(index, keep_shape), advice)
 
-    def _at(self, argument: Argument) -> Sum:
+    def _at(self, argument: Argument, advice: str) -> Sum:
+        for _, term in self._parts():
+            if argument.is_flattened and isinstance(term, Term) and term._depends_on_the_shape:
+                warn(f"{term!r}.{argument!r} has several axes, but sees a flat vector. {advice}")
         return Sum._of(tuple(Part(weight, _at(term, argument)) for weight, term in self._parts()))
 
     def _parts(self) -> tuple[Part, ...]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any, Protocol
 
 import numpy as np
@@ -16,6 +17,7 @@ from bundletr._problem.inputs import (
     describe,
     read_usable_matrix,
     read_vector,
+    real_array,
     require_finite,
 )
 from subproblems.composite import AffineMap, written_out
@@ -25,6 +27,8 @@ _SMALL_OPERATOR = 10**6  # entries: so small an operator is written out, which l
 
 
 class Argument(Protocol):
+    is_flattened: bool  # whether it was given several axes, which the term does not get to see
+
     def map(self, n: int) -> AffineMap:
         """The affine map, for an x with n entries."""
 
@@ -32,8 +36,19 @@ class Argument(Protocol):
         """The shape in which a term sees the result of that map."""
 
 
+def product(matrix: Any, offset: Any) -> Product | Multiple:
+    """``A @ x - b``, for any A that a user may give."""
+    return Multiple(matrix, offset) if is_number(matrix) else Product(matrix, offset)
+
+
+def is_number(given: Any) -> bool:
+    return isinstance(given, Number) or getattr(given, "shape", None) == ()
+
+
 class Product:
     """``A @ x - b``."""
+
+    is_flattened = False
 
     def __init__(self, matrix: Any, offset: Any) -> None:
         if not isinstance(matrix, LinearOperator):
@@ -42,17 +57,14 @@ class Product:
             matrix = read_usable_matrix(written_out(matrix), "A")
         if not isinstance(matrix, LinearOperator):
             require_finite(matrix.data if sparse.issparse(matrix) else matrix, "A")
-        m = matrix.shape[0]
-        is_number = offset is None or as_ndarray(offset, "b").ndim == 0
-        offsets = np.full(m, 0.0 if offset is None else offset) if is_number else offset
-        self._map = AffineMap(matrix, read_vector(offsets, "b", m, "row of A"))
+        self._map = AffineMap(matrix, _offsets(offset, matrix.shape[0], "row of A"))
 
     def __repr__(self) -> str:
         return "of({} x {})".format(*self._map.shape)
 
     def map(self, n: int) -> AffineMap:
         if self._map.shape[1] != n:
-            found = f"A in .of has shape {self._map.shape}"
+            found = f"A has shape {self._map.shape}"
             raise ValueError(f"{found}; expected {n} columns, one for each variable")
         return self._map
 
@@ -60,14 +72,35 @@ class Product:
         return inner.shape[:1]
 
 
-class Selection:
-    """``x.ravel()[index]``.
+class Multiple:
+    """``a * x.ravel() - b``, for a number a."""
 
-    Attributes
-    ----------
-    is_flattened : bool
-        Whether the index has several axes, which the term does not get to see.
-    """
+    def __init__(self, factor: Any, offset: Any) -> None:
+        self._factor = read_vector(factor, "A", 1, "number").item()
+        self._offset = None if offset is None else real_array(offset, "b")
+        self.is_flattened = self._offset is not None and self._offset.squeeze().ndim > 1
+
+    def __repr__(self) -> str:
+        return f"of({self._factor:g})"
+
+    def map(self, n: int) -> AffineMap:
+        identity, offsets = AffineMap.identity(n), _offsets(self._offset, n, "variable")
+        if self._factor == 1 and not offsets.any():
+            return identity
+        return AffineMap(self._factor * identity.matrix, offsets)
+
+    def shape_of(self, inner: AffineMap) -> tuple[int, ...]:
+        return inner.shape[:1]
+
+
+def _offsets(given: Any, count: int, per: str) -> Array:
+    is_one = given is None or as_ndarray(given, "b").ndim == 0
+    offsets = np.full(count, 0.0 if given is None else given) if is_one else given
+    return read_vector(offsets, "b", count, per)
+
+
+class Selection:
+    """``x.ravel()[index]``."""
 
     def __init__(self, index: Any, keep_shape: Any) -> None:
         if not isinstance(keep_shape, bool | np.bool_):

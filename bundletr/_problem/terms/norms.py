@@ -1,4 +1,4 @@
-"""The penalties that give exact zeros, flat pieces or a low rank."""
+"""The penalties that give exact zeros or a low rank."""
 
 import math
 from collections.abc import Iterable
@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from bundletr._problem.inputs import as_ndarray, describe, flat_like, real_array, require_finite
-from subproblems.composite import AffineMap, Kinked, Known, LargestSize, Mapped, Norms, NuclearNorm
+from subproblems.composite import AffineMap, Known, LargestSize, Mapped, Norms, NuclearNorm
 from subproblems.linalg import Array, Indices
 
 from .algebra import Term
@@ -131,46 +130,6 @@ class Norm(Term):
             )
         atom = NuclearNorm(shape) if self._order == "nuc" else LargestSize(n)
         return Known.of_atom(Mapped(atom, AffineMap.identity(n), weight * self._weight))
-
-
-class TotalVariation(Term):
-    """The total variation: the sum of the absolute differences between neighbouring entries.
-
-    It is `weight` times the sum of ``abs(diff(x, axis=k))`` over all axes k of `x0`. For an image,
-    this is the anisotropic total variation.
-
-    Parameters
-    ----------
-    weight : float, default 1.0
-        The factor of the sum, at least 0.
-
-    Examples
-    --------
-    >>> TotalVariation(2)([[0.0, 1.0], [0.0, 3.0]])[0]
-    12.0
-    """
-
-    _depends_on_the_shape = True
-
-    def __init__(self, weight: float = 1.0) -> None:
-        self._weight = _one_weight(weight, "the weight of TotalVariation")
-
-    def __repr__(self) -> str:
-        return f"TotalVariation({self._weight:g})"
-
-    def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
-        n = math.prod(shape)
-        if n == 1:
-            return Known.zero(n)
-        places = np.arange(n).reshape(shape)
-        ends = [
-            np.concatenate([np.delete(places, end, axis).ravel() for axis in range(len(shape))])
-            for end in (-1, 0)
-        ]
-        m = len(ends[0])
-        entries = (np.tile([-1.0, 1.0], m), np.column_stack(ends).ravel(), 2 * np.arange(m + 1))
-        differences = AffineMap(sparse.csr_array(entries, shape=(m, n)), np.zeros(m))
-        return Known.of_atom(Mapped(Kinked(1.0, 1.0), differences, weight * self._weight))
 
 
 def _one_weight(given: Any, name: str) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg.lapack import dpotrf
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import LinearOperator, splu
 
 from bundletr._problem.inputs import (
     as_ndarray,
@@ -20,6 +20,7 @@ from subproblems.composite import Form, Known, Loss, Smooth, column_squares
 from subproblems.linalg import EPS, Matrix, or_one
 
 from .algebra import Term
+from .arguments import Argument, is_number, product
 
 _DEFINITE_TO = 1e-10  # a negative eigenvalue of this size, at unit diagonal, is rounding
 
@@ -29,12 +30,12 @@ class SquaredLoss(Term):
 
     Parameters
     ----------
-    A : array_like or sparse matrix, shape (m, n)
+    A : array_like, sparse matrix or LinearOperator, shape (m, n), or float
         The design matrix. A float64 array, CSR or CSC matrix is used without a copy, so leave it
         unchanged while the term is in use. Other types are converted once. A sparse matrix stays
-        sparse.
+        sparse. A number stands for that multiple of the identity, as in denoising.
     b : array_like, shape (m,)
-        The observations.
+        The observations. If `A` is a number, they may have the shape of x.
 
     Examples
     --------
@@ -43,6 +44,10 @@ class SquaredLoss(Term):
     """
 
     def __init__(self, A: Any, b: ArrayLike) -> None:  # noqa: N803
+        self._loss: Loss | Argument
+        if is_number(A) or isinstance(A, LinearOperator):
+            self._loss = product(A, b)
+            return
         matrix = read_usable_matrix(A, "A")
         with np.errstate(all="ignore"):
             squares = column_squares(matrix)
@@ -52,9 +57,16 @@ class SquaredLoss(Term):
         self._loss = Loss(matrix, read_vector(b, "b", matrix.shape[0], "row of A"), squares)
 
     def __repr__(self) -> str:
+        if not isinstance(self._loss, Loss):
+            return f"SquaredLoss{repr(self._loss).removeprefix('of')}"
         return "SquaredLoss({} x {})".format(*self._loss.matrix.shape)
 
     def _known(self, weight: float, shape: tuple[int, ...]) -> Known:
+        if not isinstance(self._loss, Loss):
+            inner = self._loss.map(math.prod(shape))
+            zero = Known.zero(inner.shape[0])
+            squares = Smooth(weight + zero.smooth.ridge, zero.smooth.linear)
+            return replace(zero, smooth=squares).of(inner)
         zero = _zero_for(self._loss.matrix, "A", shape)
         losses = (self._loss._replace(weight=weight),)
         return replace(zero, smooth=replace(zero.smooth, losses=losses))
