@@ -3,11 +3,29 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from .linalg import Array, Indices, Matrix, support
+from .linalg import Array, Indices, Mask, Matrix, support
+
+
+class Box(NamedTuple):
+    """``lower <= x <= upper``."""
+
+    lower: Array
+    upper: Array
+
+    def clip(self, x: Array) -> Array:
+        return np.minimum(np.maximum(x, self.lower), self.upper)
+
+    def is_inside(self, x: Array) -> Mask:
+        return (self.lower < x) & (x < self.upper)
+
+    def bound_multipliers(self, x: Array, pull: Array) -> Array:
+        """The part of `pull` that the bounds active at x hold back."""
+        return pull * (x == np.where(pull > 0, self.upper, self.lower))
 
 
 @dataclass(frozen=True)

@@ -95,14 +95,13 @@ def assemble(
     checks = OracleChecks(is_convex_for_certain or options.convex)
     rows = _constraint_model(options, problem, bundle, not checks.may_be_convex)
     model = Model(problem, bundle, rows, backend, not checks.may_be_convex)
-    master = MasterProblem(known, backend, qp_gap or QP_GAP, None)
-    if keeps_products:
-        master = MasterProblem(known, backend, qp_gap or _ROUGH_QP_GAP, KeptProducts())
+    qp_gap = qp_gap or (_ROUGH_QP_GAP if keeps_products else QP_GAP)
+    master = MasterProblem(known, backend, qp_gap, KeptProducts() if keeps_products else None)
     merit = NonlinearMerit(problem.constraints, rows) if rows else Merit(problem.constraints)
     is_one_small_model = components == 1 and n <= _MINORANTS_UP_TO and kind == "full"
     iteration = BundleIteration(
         model=model,
-        master=SpectralMaster(known, backend, qp_gap or QP_GAP, n) if model.spectral else master,
+        master=SpectralMaster(known, backend, qp_gap, n) if model.spectral else master,
         metric=metric,
         bisection=bisection,
         merit=merit,

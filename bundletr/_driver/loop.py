@@ -170,7 +170,8 @@ class Driver:
     def _finished(self, solver: Solver, method: str, stop: Stop) -> Result:
         certification = solver.certification()
         if stop.is_success and (refuted := refutation(self._problem, self._tol, certification)):
-            stop, certification = refuted, certification._replace(subgradient=None)
+            stop = refuted
+            certification = certification._replace(subgradient=None, proven_tol=np.inf)
         self._table.close(method, stop, self._problem.oracle.calls)
         return self._result(solver, method, stop, certification)
 

@@ -281,6 +281,7 @@ class DualSolver:
         self.columns = run.columns
         self._coupling, self._tol = coupling, tol
         self._largest_cost, self._has_erred, self._is_running = 0.0, False, False
+        self._is_swamped = False
 
     @property
     def is_exact(self) -> bool:
@@ -316,7 +317,8 @@ class DualSolver:
             return _INEXACT
         if outcome.status is Status.OPTIMAL:
             violation = self._relative_violation()
-            if violation > max(10 * np.sqrt(self._tol), self._tol * self.run.problem.n):
+            self._is_swamped = violation > max(10 * self._tol**0.5, self._tol * self.run.problem.n)
+            if self._is_swamped:
                 return _SWAMPED
             is_small = outcome.message.startswith(endings.SMALL_REGION.message)
             return _within_a_small_region(violation) if is_small else _OPTIMAL
@@ -355,7 +357,8 @@ class DualSolver:
     def certification(self) -> Certification:
         is_suspect = self._is_running and self._largest_cost > 0 and self._dwarfs_the_costs(1e3)
         caveat = _SUSPECT if is_suspect else ""
-        return Certification(caveat=caveat, counts_gaps=True, proven_tol=self.run.proven_tol())
+        proven_tol = np.inf if self._is_swamped else self.run.proven_tol()
+        return Certification(caveat=caveat, counts_gaps=True, proven_tol=proven_tol)
 
     def warm_start(self) -> Any:
         return self.run.warm_start()

@@ -12,6 +12,7 @@ import numpy as np
 
 from subproblems.backends import Backend
 from subproblems.linalg import Array, Mask, Matrix, minimize_on_segment, pressed_limits, row_norms
+from subproblems.polyhedron import Box
 
 from .block_pivots import best_multipliers, is_within_reach
 from .dense import solve_dense
@@ -27,19 +28,6 @@ _SHORT_STEP = 0.01  # a fraction of Newton's step
 # A working set has at most _FEW_FREE variables, and up to _JOINING join it at once. Tuned.
 _FEW_FREE, _JOINING = 400, 30
 _ELASTICITY = 1e-5  # softens the rows, which the free variables alone may be unable to meet
-
-
-class Box(NamedTuple):
-    """``lower <= z <= upper``."""
-
-    lower: Array
-    upper: Array
-
-    def clip(self, z: Array) -> Array:
-        return np.minimum(np.maximum(z, self.lower), self.upper)
-
-    def is_inside(self, z: Array) -> Mask:
-        return (self.lower < z) & (z < self.upper)
 
 
 class _Dual(NamedTuple):
@@ -60,11 +48,8 @@ def solve_in_box(qp: StandardQP, box: Box, start: Array, backend: Backend) -> tu
     Faces are solved on the rows' kept products for as long as that works. A face that comes twice
     needs more digits than those have, and a very short step shows that the QP is nearly an LP.
     """
-    dual, last_free, length = (
-        _Dual.at(start, -(start @ qp.rows), qp, box),
-        np.zeros(0, dtype=bool),
-        1.0,
-    )
+    dual = _Dual.at(start, -(start @ qp.rows), qp, box)
+    last_free, length = np.zeros(0, dtype=bool), 1.0
     for _ in range(_MOST_STEPS):
         values = qp.rows @ dual.z
         if (answer := qp.check(dual.z, dual.y, dual.value, values)).converged:

@@ -19,10 +19,10 @@ from subproblems.linalg import (
     row_norms,
     transformed,
 )
-from subproblems.polyhedron import Polyhedron
+from subproblems.polyhedron import Box, Polyhedron
 
 from .block_pivots import is_within_reach, solve_by_blocks
-from .box import Box, solve_in_box
+from .box import solve_in_box
 from .dense import solve_dense
 from .gram import Kept, KeptProducts, KeptRows
 from .sparse_rows import SparseQP, SparseRows

@@ -1,5 +1,7 @@
 """The bundle subproblem with terms that are known exactly, and so need no cuts. Internal."""
 
+from subproblems.polyhedron import Box as Box
+
 from .atoms import (
     Atom as Atom,
     Groups as Groups,
@@ -22,7 +24,7 @@ from .mapped import Mapped as Mapped
 from .maps import AffineMap as AffineMap, written_out as written_out
 from .newton import DualNewton as DualNewton
 from .newton_systems import Face as Face, hessian_pays as hessian_pays
-from .norms import Box as Box, Norms as Norms, shrink as shrink
+from .norms import Norms as Norms, shrink as shrink
 from .one_prox import takes_one_prox as takes_one_prox
 from .scaled_cvxpy import CONIC_PRECISION as CONIC_PRECISION, run as run
 from .smooth import (

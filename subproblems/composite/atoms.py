@@ -15,8 +15,9 @@ import numpy as np
 from scipy import sparse, special
 
 from subproblems.linalg import EPS, Array, Mask, Matrix, largest, length, or_one, support
+from subproblems.polyhedron import Box
 
-from .norms import Box, Norms
+from .norms import Norms
 
 Steps = Array | float  # prox steps: an array of them only if the function is separable
 

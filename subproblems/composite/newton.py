@@ -79,7 +79,7 @@ class DualNewton:
     def _newton_point(self, point: Array, y: Array) -> tuple[_DualPoint, Array]:
         """Solve the subproblem on the face of `point`. Return its duals, and its end point."""
         qp, box, d = self._qp, self._qp.box, point - self._qp.x
-        is_inside = (box.lower < point) & (point < box.upper)
+        is_inside = box.is_inside(point)
         free = np.flatnonzero(self._norms.is_smooth_at(point) & is_inside)
         face = Face(self._smooth, self._norms, point, self._steps, free)
         slope = qp.gradient + self._smooth.times(d) + self._norms.gradient(point) + d / self._steps

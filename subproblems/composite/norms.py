@@ -3,25 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
 from subproblems.linalg import EPS, Array, Indices, Mask, or_one
+from subproblems.polyhedron import Box
 
 _MOST_ROOT_STEPS = 60
-
-
-class Box(NamedTuple):
-    lower: Array
-    upper: Array
-
-    def clip(self, x: Array) -> Array:
-        return np.minimum(np.maximum(x, self.lower), self.upper)
-
-    def bound_multipliers(self, x: Array, pull: Array) -> Array:
-        """The part of `pull` that the bounds active at x hold back."""
-        return pull * (x == np.where(pull > 0, self.upper, self.lower))
 
 
 def shrink(values: Array, amounts: Array) -> Array:

@@ -15,10 +15,9 @@ from subproblems.bundle_qp.routes import Multipliers
 from subproblems.bundle_qp.standard import ROUNDING, Accuracy, Models
 from subproblems.bundle_qp.step import BundleStep
 from subproblems.linalg import EPS, Array, Indices, Matrix, excess, row_norms, transformed
-from subproblems.polyhedron import Polyhedron
+from subproblems.polyhedron import Box, Polyhedron
 
 from .known import Known
-from .norms import Box
 
 
 class Minorant(NamedTuple):

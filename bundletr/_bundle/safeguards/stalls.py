@@ -71,9 +71,8 @@ def restart(iteration: BundleIteration) -> None:
     progress.has_restarted = True
     model.be_strict(False)
     assert model.last is not None
-    lengths = iteration.stopping.region(model, metric, tolerance).lengths(
-        model.term_sizes(model.last)
-    )
+    region = iteration.stopping.region(model, metric, tolerance)
+    lengths = region.lengths(model.term_sizes(model.last))
     length = metric.restart(lengths)
     iteration.bisection.restart(length / (tolerance.size or 1.0) * length)
 

@@ -9,15 +9,7 @@ import math
 
 from bundletr._problem.tolerance import Tolerance
 
-from ..interfaces import (
-    DESCENT,
-    LARGE_ERROR,
-    Kind,
-    MasterStep,
-    ProximalTerm,
-    Solve,
-    Trial,
-)
+from ..interfaces import DESCENT, LARGE_ERROR, Kind, MasterStep, ProximalTerm, Solve, Trial
 from ..models.model import Model
 from .partial_steps import PartialStep
 
