@@ -36,13 +36,21 @@ def before_stopping(run: SafeguardedRun, stop: Stop) -> Record | Stop:
     if _deserves_a_restart(run, stop):
         stalls.restart(run.iteration)
         return run.step()
-    stop = _convergence(run, stop) if stop.is_success else _stall(run, stop)
-    if stop.status is Status.UNBOUNDED:
-        return stop
+    ending = _convergence(run, stop) if stop.is_success else _stall(run, stop)
+    if ending.status is Status.UNBOUNDED:
+        return ending
+    tolerance = run.iteration.tolerance
     for check in _CHECKS:
-        if outcome := check(run, stop):
+        if outcome := check(run, ending):
+            if check is _audit_nearby and run.iteration.tolerance is tolerance and _is_plain(run):
+                run.proof = stop.message if stop.is_success else ""
             return outcome
-    return stop
+    return ending
+
+
+def _is_plain(run: SafeguardedRun) -> bool:
+    """Whether the model is only cuts that are still trusted. One more then undoes no proof."""
+    return run.trusts_the_cuts and not run.iteration.model.terms and run.inexact is None
 
 
 def _deserves_a_restart(run: SafeguardedRun, stop: Stop) -> bool:

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 
 from bundletr._driver.resumption import WarmStart
 from bundletr._driver.solver import Certification, Record
-from bundletr._driver.status import Stop
+from bundletr._driver.status import Status, Stop
 from bundletr._problem.objective import Evaluation
 from bundletr._problem.problem import Problem
 
@@ -47,6 +47,8 @@ class SafeguardedRun:
         Each is asked in turn, before the iteration.
     done : list of str
         The last checks that are made only once, and have been.
+    proof : str
+        The message of the iteration's success, if an audit has just left that standing.
     """
 
     def __init__(
@@ -69,6 +71,7 @@ class SafeguardedRun:
         self.detours += [ConstraintChecks()] if problem.nonlinear is not None else []
         self.detours += [self.inexact] if self.inexact is not None else []
         self.done: list[str] = []
+        self.proof = ""
         self.has_started = False
         self.far = stalls.far_from(problem.x0)
         self.columns = (*_COLUMNS, *iteration.bisection.columns)
@@ -83,7 +86,9 @@ class SafeguardedRun:
             if outcome := safeguard.attempt(self):
                 return outcome
 
-        proposal = stalls.objection(self) or iteration.propose()
+        stop = Stop(Status.OPTIMAL, self.proof) if self.proof else stalls.objection(self)
+        self.proof = ""
+        proposal = stop or iteration.propose()
         if isinstance(proposal, Stop):
             return last_checks.before_stopping(self, proposal)
 
