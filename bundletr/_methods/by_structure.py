@@ -25,7 +25,8 @@ _FOR_INTERIOR_POINTS = 200
 # Above this many, one sparse factorization beats a new one for each Newton step.
 _MANY_VARIABLES = 4000
 # A run on factors takes the time of _FACTORS_A_RUN of them. A gradient step takes that of
-# _A_STEP_AN_ENTRY operations of a factor for each entry of the matrices, plus _A_STEP. Measured.
+# _A_STEP_AN_ENTRY operations of a factor for each entry of the matrices, plus _A_STEP. Estimated
+# from total variation on images.
 _FACTORS_A_RUN, _A_STEP_AN_ENTRY, _A_STEP = 30, 17, 2e5
 FEW_STEPS = 1000  # of a gradient method; on a well-conditioned problem it needs no more
 
@@ -53,9 +54,7 @@ def engines_for(split: Split, problem: Problem) -> list[tuple[str, Engine]]:
         engines.insert(0 if is_first else 1, ("interior", InteriorPoint()))
     if split.n > _MANY_VARIABLES and _is_denoising_on_a_grid(split):
         engines.insert(0, ("admm", AlternatingDirections()))
-    if DualGradient.takes(split) and _cost_in_its_own_order(split) > _a_fair_share(
-        split, FEW_STEPS
-    ):
+    if DualGradient.takes(split) and _is_costly_to_factor(split):
         engines.insert(0, ("dual", DualGradient()))
     if AcceleratedGradient.takes(split) and not all(term.map.is_explicit for term in split.terms):
         engines.insert(0, ("gradient", AcceleratedGradient()))
@@ -76,13 +75,13 @@ def _a_fair_share(split: Split, steps: int) -> float:
     return steps * (_A_STEP_AN_ENTRY * entries + _A_STEP) / _FACTORS_A_RUN
 
 
-def _cost_in_its_own_order(split: Split) -> float:
-    """An upper bound on the cost of a factor, which is quick to find."""
+def _is_costly_to_factor(split: Split) -> bool:
+    """By the matrix's band, which is quick to find. `has_had_its_share` looks more closely."""
     band = 0
     for rows in (term.map.matrix.tocsr() for term in split.terms if term.map.matrix.nnz):
         firsts = np.repeat(rows.indices.take(rows.indptr[:-1], mode="clip"), np.diff(rows.indptr))
         band = max(band, np.ptp(rows.indices - firsts))
-    return cost_of_a_band(split.n, float(band))
+    return cost_of_a_band(split.n, float(band)) > _a_fair_share(split, FEW_STEPS)
 
 
 def _is_denoising_on_a_grid(split: Split) -> bool:

@@ -29,8 +29,9 @@ class _Point(NamedTuple):
         def extended(now: Array, earlier: Array) -> Array:
             return now + fraction * (now - earlier)
 
+        of_quadratics = extended(self.of_quadratics, before.of_quadratics)
         images = [*map(extended, self.images, before.images)]
-        return _Point(extended(self.x, before.x), extended(self[1], before[1]), images)
+        return _Point(extended(self.x, before.x), of_quadratics, images)
 
 
 class AcceleratedGradient:

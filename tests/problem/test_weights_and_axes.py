@@ -103,7 +103,7 @@ def differences(shape, axes, weights):
 def test_total_variation_agrees_with_clarabel(
     shape, axes, weights, bounds, isotropic, by_the_dual, monkeypatch
 ):
-    monkeypatch.setattr(by_structure, "_cost_in_its_own_order", lambda _: 1e99 * by_the_dual)
+    monkeypatch.setattr(by_structure, "_is_costly_to_factor", lambda _: by_the_dual)
     image, x = np.random.default_rng(0).normal(size=shape), cp.Variable(np.prod(shape))
     steps = cp.vstack([d @ x for d in differences(shape, axes or range(len(shape)), weights)])
     variation = cp.sum(cp.norm(steps, 2 if isotropic else 1, axis=0))
@@ -132,7 +132,7 @@ def test_a_volume_is_denoised_without_a_factor_and_resumes_exactly(tmp_path):
 
 
 def test_slow_dual_steps_give_way_to_a_factor(monkeypatch):
-    monkeypatch.setattr(by_structure, "_cost_in_its_own_order", lambda _: 1e99)
+    monkeypatch.setattr(by_structure, "_is_costly_to_factor", lambda _: True)
     signal = np.random.default_rng(0).normal(size=3000).cumsum()
     result = bt.minimize(bt.SquaredLoss(1, signal) + bt.TotalVariation(3e3), signal, tol=1e-9)
     assert result.status is bt.Status.OPTIMAL
