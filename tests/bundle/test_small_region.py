@@ -14,7 +14,7 @@ import pytest
 from call_sets import in_units
 from helpers import slow
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import LinearConstraint, linprog
 
 import bundletr as bt
 
@@ -94,6 +94,32 @@ def test_a_shallow_valley_does_not_pass_for_a_minimum(mixed):
     result = bt.minimize(oracle, rng.normal(size=n), tol=1e-3, maxfev=400 if mixed > 1 else 3000)
     assert result.success == (result.fun <= 500 * (1 + 1e-3))
     assert result.success or (mixed > 1 and "long shallow descent" in result.message)
+
+
+def test_a_run_resumes_exactly_from_within_the_search_for_a_valley(tmp_path):
+    wall, x0 = planted_large.hinges(np.random.default_rng(0), 520), np.ones(520)
+    row = LinearConstraint(sparse.csc_array(np.ones((1, 520))), -np.inf, 600)
+    solve = partial(bt.minimize, bt.Oracle(wall) + 100, x0, tol=1e-2, constraints=row)
+    whole = solve()
+    assert "about the size of x" in whole.message
+    first_audit = int(whole.history["calls"][whole.history["kind"] == "audit"][0])
+    for maxfev in (first_audit, first_audit + 6, None):
+        resumed = solve(maxfev=maxfev, checkpoint=tmp_path / "run")
+    assert (resumed.status, resumed.nfev) == (whole.status, whole.nfev)
+    assert np.array_equal(resumed.x, whole.x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "method",
+    ["level", bt.BundleTrustRegion("daqp"), bt.BundleTrustRegion(rule=lambda trial: trial.t)],
+    ids=["level", "daqp", "rule"],
+)
+def test_other_methods_stop_on_a_small_region_too(method):
+    oracle, f_star = covering_dual(0)
+    result = bt.minimize(oracle, np.zeros(600), bounds=(0, None), tol=1e-2, method=method)
+    assert result.status is bt.Status.OPTIMAL
+    assert result.fun == pytest.approx(f_star, rel=1e-2)
 
 
 def proven_tol(text):
