@@ -152,18 +152,20 @@ def test_nothing_is_proven_of_a_start_far_from_the_minimum():
     assert "proves" not in bt.minimize(oracle, np.ones(600), maxfev=2).message
 
 
-def test_decompose_says_how_well_its_point_meets_the_limits():
+@pytest.mark.parametrize("count", [1, 10])
+def test_decompose_says_how_well_its_point_meets_the_limits(count):
     a, costs, value = covering(0)
 
-    def block(prices):
+    def block(a, costs, prices):
         x = 1.0 * (costs + prices @ a < 0)
         return x, costs @ x, a @ x
 
-    result = bt.decompose([block], lower=np.ones(600), tol=1e-3)
+    blocks = [partial(block, a[:, j], costs[j]) for j in np.split(np.arange(4000), count)]
+    result = bt.decompose(blocks, lower=np.ones(600), tol=1e-3)
     assert result.status is bt.Status.OPTIMAL
     assert value * (1 - 1e-3) <= result.lower_bound <= value
-    assert result.maxcv == pytest.approx((1 - a @ result.x[0]).max())
+    assert result.maxcv == pytest.approx((1 - a @ np.concatenate(result.x)).max())
     assert 0 < result.maxcv < 0.05
     assert "x meets the coupling only approximately" in result.message
-    early = bt.decompose([block], lower=np.ones(600), maxfev=50)
+    early = bt.decompose(blocks, lower=np.ones(600), maxfev=30)
     assert 1 - early.lower_bound / value <= proven_tol(early.message)

@@ -6,6 +6,8 @@ for it. Before such a run stops, `safeguards.long_descent` looks beyond the regi
 
 import math
 
+import numpy as np
+
 from bundletr._driver import endings
 from bundletr._driver.status import Stop
 from bundletr._problem.tolerance import Tolerance
@@ -16,8 +18,8 @@ from ..steps.metric import Metric
 from .certificate import StoppingTest
 from .region import LONG_RADIUS, Region
 
-# A run is long after this many trials for each digit of tol. Faster runs have sharp minima, for
-# which a large region costs little more.
+# A run is long after this many trials for each digit of tol, or once a sum's models have as many
+# kinks. Other runs have sharp minima, for which a large region costs little more.
 _TRIALS_A_DIGIT = 40
 
 
@@ -37,7 +39,9 @@ class SmallRegionTest(StoppingTest):
         """While the proof is in sight, any step is worth a call, as a better centre helps it."""
         if not model.is_global:
             return super().test(step, solve, model, metric, tolerance)
-        self._long_run = math.ceil(-_TRIALS_A_DIGIT * math.log10(tolerance.tol))
+        many = math.ceil(-_TRIALS_A_DIGIT * math.log10(tolerance.tol))
+        has_many_kinks = np.count_nonzero(step.multipliers.cuts) >= many + len(model.centre.slopes)
+        self._long_run = min(self._long_run, self.progress.trials if has_many_kinks else many)
         region = self.region(model, metric, tolerance)
         step = step._replace(slope_term=region.slope_term(step))
         if region.is_small and self.progress.trials >= self._long_run:
