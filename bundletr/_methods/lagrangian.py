@@ -316,11 +316,13 @@ class DualSolver:
         if not self.is_exact:
             return _INEXACT
         if outcome.status is Status.OPTIMAL:
-            violation = self._relative_violation()
-            self._is_swamped = violation > max(10 * self._tol**0.5, self._tol * self.run.problem.n)
+            is_small = outcome.message.startswith(endings.SMALL_REGION.message)
+            violation, allowed = self._relative_violation(), 10 * self._tol**0.5
+            if is_small:  # that test bounds a sum over the rows, and one row may hold all of it
+                allowed = max(allowed, self._tol * self.run.problem.n)
+            self._is_swamped = not violation <= allowed
             if self._is_swamped:
                 return _SWAMPED
-            is_small = outcome.message.startswith(endings.SMALL_REGION.message)
             return _within_a_small_region(violation) if is_small else _OPTIMAL
         return outcome
 
