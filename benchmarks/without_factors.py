@@ -4,7 +4,6 @@ The peers stop on the same duality gap as we do. If scikit-image is installed, t
 timed to the value that its steps reach.
 """
 
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
@@ -12,6 +11,7 @@ from itertools import count
 from typing import Any
 
 import numpy as np
+from banded import timed
 from scipy import fft
 from scipy.sparse.linalg import LinearOperator
 
@@ -94,15 +94,9 @@ def denoising_by_fista(image: np.ndarray, tol: float) -> float:
     return value
 
 
-def timed(run: Callable[[], Any]) -> tuple[float, Any]:
-    started = time.process_time()
-    answer = run()
-    return time.process_time() - started, answer
-
-
 def compare(name: str, objective: bt.Term, x0: np.ndarray, tol: float, peer: Any) -> None:
-    ours, result = timed(partial(bt.minimize, objective, x0, tol=tol, progress=False))
-    theirs, value = timed(partial(peer, tol))
+    ours, result = timed(partial(bt.minimize, objective, x0, tol=tol, progress=False), repeats=1)
+    theirs, value = timed(partial(peer, tol), repeats=1)
     cells = [f"{tol:.0e}", result.status.name, f"{result.fun / value - 1:.0e}", f"{ours:.2f}"]
     print("| " + " | ".join([name, *cells, f"{theirs:.2f}", f"{ours / theirs:.2f} |"]), flush=True)
 
@@ -112,14 +106,16 @@ def isotropic(image: np.ndarray, steps: int) -> None:
     from skimage.restoration import denoise_tv_chambolle
 
     objective = bt.SquaredLoss(1, image) + bt.TotalVariation(WEIGHT, isotropic=True)
-    theirs, x = timed(partial(denoise_tv_chambolle, image, WEIGHT, eps=0, max_num_iter=steps))
+    peer = partial(denoise_tv_chambolle, image, WEIGHT, eps=0, max_num_iter=steps)
+    theirs, x = timed(peer, repeats=1)
     value = objective(x)[0]
 
     def stop_there(step: bt.Step) -> None:
         if step.fun <= value:
             raise StopIteration
 
-    ours, _ = timed(partial(bt.minimize, objective, image, callback=stop_there, progress=False))
+    run = partial(bt.minimize, objective, image, callback=stop_there, progress=False)
+    ours, _ = timed(run, repeats=1)
     name = f"isotropic, {image.shape}, beside {steps} steps of scikit-image"
     print(f"| {name} | | | | {ours:.2f} | {theirs:.2f} | {ours / theirs:.2f} |", flush=True)
 

@@ -201,4 +201,5 @@ def proven(tol: float, is_global: bool) -> str:
     if not 0 < tol < 1:
         return ""
     where = "" if is_global else " in a region of about the size of x"
-    return f"The certificate proves tol={1.05 * tol:.1e}{where}."
+    rounded_up = f"{1.05 * tol:.1e}"  # two digits must not claim more than is proven
+    return f"The certificate proves tol={rounded_up}{where}."
